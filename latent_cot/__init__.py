@@ -1,0 +1,41 @@
+"""Train and ship language models that reason in hidden states."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `latent-cot --help` does not wait for torch.
+_HOMES = {
+    "CODIConfig": "methods",
+    "CODITrainer": "methods",
+    "LatentCoTConfig": "model",
+    "LatentCoTError": "errors",
+    "LatentCoTForCausalLM": "model",
+    "PMPSConfig": "methods",
+    "PMPSTrainer": "methods",
+    "answers_match": "evaluation",
+    "load_examples": "data",
+    "load_model": "training",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from .data import load_examples as load_examples
+    from .errors import LatentCoTError as LatentCoTError
+    from .evaluation import answers_match as answers_match
+    from .methods import *  # noqa: F403
+    from .model import *  # noqa: F403
+    from .training import load_model as load_model
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "losses"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *_HOMES])

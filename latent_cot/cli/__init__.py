@@ -1,0 +1,66 @@
+"""The `latent-cot` command. Each command's file imports the heavy libraries only once it runs."""
+
+import argparse
+import logging
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from .. import __version__
+from ..errors import nearest
+
+COMMANDS = {
+    "demo": "Train and evaluate a small model on a synthetic maze, offline.",
+    "train": "Train from a recipe, from flags, or both.",
+    "eval": "Score a model on data sets.",
+    "generate": "Answer questions.",
+    "data": "Print examples as the trainer reads them, as JSON Lines.",
+    "export": "Turn a training checkpoint into a model that AutoModel loads.",
+}
+
+
+@contextmanager
+def clear_errors() -> Iterator[None]:
+    """End with one line and status 2 on an error that the user can cure. `LATENT_COT_DEBUG=1` shows its traceback."""
+    logger = logging.getLogger("latent_cot")
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.setLevel(logging.WARNING if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    logger.addHandler(handler)
+    try:
+        yield
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    except (ValueError, OSError) as error:
+        if os.environ.get("LATENT_COT_DEBUG"):
+            raise
+        print("error:", re.sub(r"\s*\n\s*", " ", str(error)), file=sys.stderr)
+        raise SystemExit(2) from None
+    finally:
+        logger.removeHandler(handler)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run a command."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="latent-cot",
+        usage="%(prog)s COMMAND ...",
+        description="Train and ship language models that reason in hidden states.",
+        epilog="commands:\n" + "\n".join(f"  {name:10}{summary}" for name, summary in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"latent-cot {__version__}")
+    with clear_errors():
+        if not words or words[0].startswith("-"):
+            parser.parse_args(words)
+            return parser.print_help()
+        if words[0] not in COMMANDS:
+            raise ValueError(f"Unknown command {words[0]!r}.{nearest(words[0], COMMANDS) or ' See --help.'}")
+        import_module(f"{__name__}.{words[0]}_command").run(words[1:])

@@ -1,0 +1,34 @@
+"""`latent-cot demo`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from .options import CommandParser
+
+SHOWN = 4
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = CommandParser("demo", epilog="Any other flag of `latent-cot train` overrides the demo's recipe.")
+    parser.add_argument("--output_dir", help="Gets the model and eval_results.json. Default: a new folder in runs/.")
+    parser.add_argument("--method", default="pmps", help="Default: pmps. Compare it with codi.")
+    parser.add_argument("--seed", help="Default: 42.")
+    method = parser.parse_known_args(argv)[0].method
+
+    from ..analysis.readouts import describe_answers
+    from ..data import load_examples
+    from ..evaluation.results import results_table, score
+    from ..recipes.demo import demo_settings
+    from ..recipes.recipe import Recipe, train_and_export
+
+    recipe = Recipe.from_settings(demo_settings(method), argv)
+    name, folder = str(recipe.run.dataset_name), Path(recipe.args.output_dir)
+    recipe.check_output_dir()
+    print("A synthetic maze: each door colour permutes six rooms. Which room does a path end in? Guessing scores 16.7%.")
+    trainer = recipe.build_trainer()
+    train_and_export(trainer)
+
+    model, tokenizer, test = trainer.model.student.eval(), trainer.processing_class, load_examples(name, "test")
+    results = score(model, tokenizer, {name: test}, folder, recipe.args.seed, batch_size=250)
+    print(f"\n{describe_answers(model, tokenizer, test.select(range(SHOWN)))}\n\n{results_table(results)}\n")
+    print(f'The model is in {folder}. Try: latent-cot generate {folder} "{test[SHOWN]["question"]}"')

@@ -1,0 +1,35 @@
+"""`latent-cot generate`."""
+
+from collections.abc import Sequence
+
+from ..errors import LatentCoTError
+from .options import CommandParser, open_model
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = CommandParser("generate")
+    parser.add_argument("model", help="An export, a Hub id, or a training checkpoint.")
+    parser.add_argument("questions", nargs="+", metavar="question", help="Each in quotes.")
+    parser.add_argument("--show_latents", action="store_true", help="Also print the tokens that each latent reads as.")
+    parser.add_decoding_options()
+    parser.add_model_options()
+    options = parser.read(argv)
+    questions = [question.strip() for question in options.questions]
+    if not all(questions):
+        raise LatentCoTError("A question is empty. Put each one in quotes.")
+    if options.show_latents and options.mode == "explicit":
+        raise LatentCoTError("--mode explicit has no latents to show. Leave one of the two out.")
+
+    from datasets import Dataset
+
+    from ..analysis.readouts import describe_answers
+    from ..evaluation.loop import predict
+
+    model = open_model(options.model, options)
+    examples = Dataset.from_list([{"question": question, "steps": [], "answer": ""} for question in questions])
+    decoding = {"num_latents": options.num_latents, "max_new_tokens": options.max_new_tokens}
+    if options.show_latents:
+        return print(describe_answers(model, model.tokenizer, examples, **decoding))
+    predictions = predict(model, model.tokenizer, examples, mode=options.mode, **decoding)
+    for prediction in sorted(predictions, key=lambda each: each.index):
+        print(prediction.output.strip())

@@ -1,0 +1,93 @@
+"""The flags that several commands share."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from ..errors import LatentCoTError, nearest
+from . import COMMANDS
+
+
+def _boolean(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"must be true or false, not {text!r}")
+    return text.lower() == "true"
+
+
+def at_least(low: int) -> Any:
+    """An argument type: a whole number from `low` up."""
+
+    def integer(text: str) -> int:
+        if int(text) < low:
+            raise argparse.ArgumentTypeError(f"must be {low} or more, not {text}")
+        return int(text)
+
+    return integer
+
+
+class CommandParser(argparse.ArgumentParser):
+    """One command's parser. Its errors are one line, and suggest the nearest flag."""
+
+    def __init__(self, command: str, **kwargs: Any) -> None:
+        self.flags: list[str] = []
+        super().__init__(f"latent-cot {command}", description=COMMANDS[command], allow_abbrev=False, **kwargs)
+
+    def add_argument(self, *names: Any, **kwargs: Any) -> Any:
+        self.flags += [name for name in names if name.startswith("--")]
+        return super().add_argument(*names, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        raise LatentCoTError(f"{message}. See `{self.prog} --help`.")
+
+    def add_fields(self, arguments: type) -> None:
+        """A flag for each field of a dataclass, whose values stay text unless they are booleans or lists."""
+        for item in fields(arguments):
+            kind: dict[str, Any] = {"nargs": "+"} if "list" in str(item.type) else {}
+            kind = {"nargs": "?", "const": True, "type": _boolean} if item.type is bool else kind
+            self.add_argument(f"--{item.name}", default=item.default, help=item.metadata["help"], **kind)
+
+    def add_model_options(self) -> None:
+        """Where and how a model runs."""
+        self.add_argument("--device", help="Such as cpu or cuda:1. By default, the accelerator if there is one.")
+        self.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], default="float32",
+                          help="In 16 bits, rounding can make a near tie depend on the batch. Default: float32.")
+        self.add_argument("--backbone", help="Where a LoRA checkpoint's base model is, if it has moved.")
+        self.add_argument("--seed", type=at_least(0), default=0, help="For anything that is sampled. Default: 0.")
+
+    def add_decoding_options(self) -> None:
+        """How a model answers."""
+        self.add_argument("--mode", choices=["latent", "explicit"], default="latent",
+                          help="Reason in hidden states (default), or write the chain out.")
+        self.add_argument("--num_latents", type=at_least(0), help="Overrides the trained number of latent steps.")
+        self.add_argument("--max_new_tokens", type=at_least(1), help="The longest output.")
+
+    def read(self, argv: Sequence[str]) -> argparse.Namespace:
+        """Parse the command's arguments."""
+        for word in argv[: list(argv).index("--")] if "--" in argv else argv:
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and " " not in flag and flag not in self.flags:
+                raise LatentCoTError(f"Unknown flag {flag}.{nearest(flag, self.flags)}")
+        options = self.parse_intermixed_args(argv)
+        if getattr(options, "mode", None) == "explicit" and options.num_latents is not None:
+            raise LatentCoTError("--mode explicit takes no latent steps. Leave --num_latents out.")
+        return options
+
+
+def open_model(source: str, options: argparse.Namespace) -> Any:
+    """Load a model as `add_model_options` describes."""
+    import torch
+    from transformers import set_seed
+    from transformers.utils import logging
+
+    from ..training import load_model
+
+    logging.disable_progress_bar()
+    try:
+        device = torch.device(options.device or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise LatentCoTError(f"The device {options.device} is not available. Leave --device out.") from error
+    model = load_model(source, backbone=options.backbone, dtype=options.dtype).to(device)
+    set_seed(options.seed)
+    return model

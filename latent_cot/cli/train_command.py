@@ -1,0 +1,20 @@
+"""`latent-cot train`."""
+
+from collections.abc import Sequence
+
+from ..recipes.arguments import RunArguments
+from .options import CommandParser
+
+MORE = """Every field of the method's config is a flag too, such as --output_dir, --learning_rate, --num_latents,
+--resume_from_checkpoint and --push_to_hub. `latent-cot train --method pmps --help` lists them all."""
+
+
+def run(argv: Sequence[str]) -> None:
+    if not argv or list(argv) in (["-h"], ["--help"]):
+        parser = CommandParser("train", usage="%(prog)s [RECIPE.yaml] [--FIELD VALUE ...]", epilog=MORE)
+        parser.add_fields(RunArguments)
+        return parser.print_help()
+
+    from ..recipes.recipe import Recipe, train_and_export
+
+    train_and_export(Recipe.from_command_line(argv).build_trainer())

@@ -1,0 +1,81 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+import gzip
+import logging
+import re
+import zlib
+from pathlib import Path
+
+from charset_normalizer import from_bytes
+
+from ..errors import LatentCoTError
+
+logger = logging.getLogger(__name__)
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 949, 950)] + ["gb18030"]
+# Detection scores within this distance of the best are a tie.
+TIE = 0.02
+
+
+def _unmarked(data: bytes) -> str:
+    """UTF-16 shows itself by the zero beside every ASCII character."""
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > len(data[:4096]) / 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def _code_page(data: bytes, where: str) -> str:
+    """The Windows code page of a file that is not UTF-8."""
+    cure = "Save it as UTF-8, or name its encoding with --encoding."
+    lines = [line for line in data.splitlines() if not line.isascii()][:500]
+    if any(line.decode("utf-8", "ignore").encode() == line for line in lines):
+        raise LatentCoTError(f"{where} is not UTF-8, but other lines are: the file mixes encodings. {cure}")
+    sample = b"\n".join(line[:2000] for line in lines)
+    # Accents and typographic marks stand alone among ASCII letters. Other scripts come in runs.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\x9c\x9f\xa3\xa5\xaf\xb3\xb9\xbf][a-z]", sample):
+        return "cp1252"
+    matches = list(from_bytes(sample, cp_isolation=CODE_PAGES, preemptive_behaviour=False))
+    if not matches:
+        raise LatentCoTError(f"{where} is neither UTF-8 nor in a Windows code page. {cure}")
+    best = matches[0]
+    tied = [match for match in matches if match.chaos - best.chaos < TIE and best.coherence - match.coherence < TIE]
+    if len(tied) > 1:
+        names = " or ".join(match.encoding for match in tied[:3])
+        raise LatentCoTError(f"{where} is not UTF-8, and could be {names}. {cure}")
+    return best.encoding
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, plain or gzipped, with `\\n` line ends and no byte-order mark."""
+    try:
+        data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+    except (OSError, EOFError, zlib.error) as error:
+        raise LatentCoTError(f"{path} cannot be read: {error}.") from error
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise LatentCoTError(f"{path} is a workbook or an archive. Save the table as CSV.")
+    known = next((name for mark, name in MARKS.items() if data.startswith(mark)), encoding)
+    used = known or _unmarked(data)
+    try:
+        text = data.decode(used)
+    except LookupError as error:
+        raise LatentCoTError(f"Unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if known or used != "utf-8":
+            raise LatentCoTError(f"{path}, line {line} is not valid {used}. Save the file again as UTF-8.") from error
+        guess = _code_page(data, f"{path}, line {line}")
+        logger.warning(f"{path}, line {line} is not UTF-8. Reading it as {guess}; if that is wrong, pass --encoding.")
+        return read_text(path, guess)
+    # Files that were joined end to end carry a mark at the start of each part.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")

@@ -1,0 +1,189 @@
+"""Examples as token ids. Every position that training needs comes from construction, never from a search."""
+
+import hashlib
+import json
+import logging
+from bisect import bisect_left
+from dataclasses import asdict, dataclass
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, TypedDict
+
+import datasets
+import pyarrow.compute as pc
+from datasets import Dataset, Features, List, Value
+
+from ..errors import LatentCoTError
+
+logger = logging.getLogger(__name__)
+
+# Part of the cache key. Raise it when the same input would be encoded differently.
+ENCODING_VERSION = 1
+IDS = List(Value("int32"))
+FEATURES = Features(
+    question_ids=IDS,
+    chain_ids=IDS,
+    step_ends=IDS,
+    answer_ids=IDS,
+    anchor=Value("int32"),
+    length=Value("int32"),
+    answer=Value("string"),
+)
+
+
+class Row(TypedDict):
+    """One encoded example."""
+
+    question_ids: list[int]  # the whole prompt
+    chain_ids: list[int]
+    step_ends: list[int]  # the number of chain tokens up to the end of each step
+    answer_ids: list[int]  # the answer's prefix, its value, and EOS
+    anchor: int  # the first of `answer_ids` that holds a character of the value
+    length: int
+    answer: str
+
+
+@dataclass(frozen=True)
+class TextFormat:
+    """How a method writes an example. The defaults are those of PMPS and CODI."""
+
+    prompt_template: str = "{question}"
+    step_separator: str = " "
+    step_ending: str = ""
+    answer_prefix: str = "The answer is:"
+    answer_template: str = " {answer}"
+    use_chat_template: bool = False
+    drop_last_step: bool = False
+
+
+class Encoder:
+    """Tokenises question, chain and answer separately, in a [`TextFormat`]."""
+
+    def __init__(self, tokenizer: Any, text_format: TextFormat) -> None:
+        if not getattr(tokenizer, "is_fast", False):
+            raise LatentCoTError("processing_class must be a fast tokenizer, which reports offsets. Use AutoTokenizer.")
+        if tokenizer.eos_token_id is None:
+            raise LatentCoTError("The tokenizer has no EOS token, so answers could not end. Set tokenizer.eos_token.")
+        self.tokenizer, self.format = tokenizer, text_format
+        before, _, after = self._prompt_template().partition("{question}")
+        bare, marked = self.ids("a"), tokenizer("a")["input_ids"]
+        self.leading_special_ids = marked[: marked.index(bare[0])] if bare else []
+        # A chat template brings its own special tokens.
+        leading = self.leading_special_ids if before and not text_format.use_chat_template else []
+        self.prompt_prefix_ids, self.prompt_suffix_ids = leading + self.ids(before), self.ids(after)
+        self.answer_prefix_ids = self.ids(text_format.answer_prefix)
+
+    def ids(self, text: str) -> list[int]:
+        """The tokens of a piece of text, without special tokens."""
+        return self.tokenizer(text, add_special_tokens=False)["input_ids"]
+
+    def _prompt_template(self) -> str:
+        if not self.format.use_chat_template:
+            return self.format.prompt_template
+        if not self.tokenizer.chat_template:
+            raise LatentCoTError("use_chat_template is on, but the tokenizer has no chat template. Turn it off.")
+        turn = [{"role": "user", "content": self.format.prompt_template}]
+        return self.tokenizer.apply_chat_template(turn, tokenize=False, add_generation_prompt=True)
+
+    def inference_settings(self) -> dict[str, Any]:
+        """The model config's fields that repeat this format at inference."""
+        ids = ("prompt_prefix_ids", "prompt_suffix_ids", "leading_special_ids", "answer_prefix_ids")
+        texts = ("prompt_template", "use_chat_template", "drop_last_step")
+        return {name: getattr(self, name) for name in ids} | {name: getattr(self.format, name) for name in texts}
+
+    def _with_offsets(self, texts: list[str]) -> Any:
+        encoded = self.tokenizer(texts, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
+        return zip(encoded["input_ids"], encoded["offset_mapping"], strict=True)
+
+    def _questions(self, questions: list[str]) -> list[list[int]]:
+        skip = len(self.leading_special_ids) if self.prompt_prefix_ids else 0
+        rows = self.tokenizer(questions, verbose=False)["input_ids"]
+        return [self.prompt_prefix_ids + ids[skip:] + self.prompt_suffix_ids for ids in rows]
+
+    def _chains(self, chains: list[list[str]]) -> tuple[list[list[int]], list[list[int]]]:
+        separator, ending = self.format.step_separator, self.format.step_ending
+        kept = [[step + ending for step in (steps[:-1] if self.format.drop_last_step else steps)] for steps in chains]
+        rows, step_ends = [], []
+        for steps, (ids, offsets) in zip(kept, self._with_offsets(list(map(separator.join, kept))), strict=True):
+            starts = [start for start, _ in offsets]
+            ends = accumulate(len(step) + len(separator) for step in steps)
+            rows.append(ids)
+            step_ends.append([bisect_left(starts, end - len(separator)) for end in ends])
+        return rows, step_ends
+
+    def _answers(self, answers: list[str]) -> tuple[list[list[int]], list[int]]:
+        prefix, forced = self.format.answer_prefix, self.answer_prefix_ids
+        before, _, after = self.format.answer_template.partition("{answer}")
+        texts, rows, anchors = [prefix + before + answer + after for answer in answers], [], []
+        for text, (ids, offsets) in zip(texts, self._with_offsets(texts), strict=True):
+            anchor = sum(end <= len(prefix + before) for _, end in offsets)
+            if ids[: len(forced)] != forced:
+                # A token spans the end of the prefix. Inference forces the prefix, so training must see it whole.
+                ids, anchor = forced + self.ids(text[len(prefix) :]), len(forced)
+            rows.append([*ids, self.tokenizer.eos_token_id])
+            anchors.append(anchor)
+        return rows, anchors
+
+    def __call__(self, examples: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        """Encode a batch of `question`, `steps` and `answer` columns as the columns of [`Row`]."""
+        questions = self._questions(examples["question"])
+        chains, step_ends = self._chains(examples["steps"])
+        answers, anchors = self._answers(examples["answer"])
+        lengths = [sum(map(len, parts)) for parts in zip(questions, chains, answers, strict=True)]
+        return dict(
+            zip(FEATURES, [questions, chains, step_ends, answers, anchors, lengths, examples["answer"]], strict=True)
+        )
+
+    def _fingerprint(self, examples: Dataset) -> str:
+        tokenizer = json.loads(self.tokenizer.backend_tokenizer.to_str())
+        # Left there by the last call, and not applied by ours.
+        del tokenizer["padding"], tokenizer["truncation"]
+        settings = [ENCODING_VERSION, asdict(self.format), self.inference_settings(), self.tokenizer.eos_token_id]
+        return hashlib.sha256(json.dumps([settings, tokenizer, content_hash(examples)]).encode()).hexdigest()[:32]
+
+    def encode(self, examples: Dataset) -> Dataset:
+        """Encode a data set in batches, or read the result from the `datasets` cache."""
+        key, cache = self._fingerprint(examples), None
+        if datasets.is_caching_enabled():
+            cache = Path(datasets.config.HF_DATASETS_CACHE, "latent_cot", f"{key}.arrow")
+            cache.parent.mkdir(parents=True, exist_ok=True)
+        return examples.map(
+            self,
+            batched=True,
+            remove_columns=examples.column_names,
+            features=FEATURES,
+            cache_file_name=cache and str(cache),
+            new_fingerprint=key,
+            desc="Encoding",
+        )
+
+
+def content_hash(examples: Dataset) -> str:
+    """A hash of the rows and their order, wherever they were read from."""
+    digest = hashlib.sha256()
+    for batch in examples.iter(batch_size=10_000):
+        digest.update(json.dumps(batch, sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+def within_limit(rows: Dataset, max_length: int, extra: int, name: str) -> Dataset:
+    """Drop, and count, the rows that need more than `max_length` positions. Nothing is ever cut.
+
+    `extra` is the number of latents and markers that a student puts between question and answer.
+    """
+    table = rows.with_format("arrow")[:]
+    chain = pc.list_value_length(table["chain_ids"]).to_numpy()
+    needed = table["length"].to_numpy() + (extra - chain).clip(min=0)
+    fits = (needed <= max_length).nonzero()[0]
+    if not len(fits):
+        raise LatentCoTError(
+            f"All {len(rows)} {name} examples are longer than max_length={max_length}; the shortest needs "
+            f"{needed.min()} tokens. Raise max_length."
+        )
+    if len(fits) == len(rows):
+        return rows
+    logger.warning(
+        f"Dropped {len(rows) - len(fits)} of {len(rows)} {name} examples that are longer than "
+        f"max_length={max_length} (the longest needs {needed.max()} tokens)."
+    )
+    return rows.select(fits, keep_in_memory=True)

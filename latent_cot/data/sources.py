@@ -1,0 +1,146 @@
+"""From a name, a path or an object to records."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import datasets
+from datasets import Dataset, DatasetDict
+
+from ..errors import LatentCoTError, first_line, nearest
+from . import maze
+from .benchmarks import BENCHMARKS, local_file
+from .formats import SUFFIXES, Records, arrow_records, read_records
+
+SPLIT_WORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
+DATA_DIR_VARIABLE = "LATENT_COT_DATA"
+
+
+class MissingSplitError(LatentCoTError):
+    """The source is fine, but lacks the split."""
+
+    splits = 0
+
+
+@dataclass
+class Source:
+    """Records, and what is known of their origin."""
+
+    name: str
+    location: str
+    split: str | None
+    records: Records
+    expected_rows: int | None = None
+
+
+def _choose(name: str, splits: Iterable[str], split: str | None) -> str:
+    """The split that was asked for; by default `train`, or the only one."""
+    splits = list(splits)
+    if split is None and len(splits) == 1:
+        return splits[0]
+    split = split or "train"
+    for candidate in [split, *sorted(SPLIT_WORDS.get(split, ()))]:
+        if candidate in splits:
+            return candidate
+    error = MissingSplitError(f"{name} has no split {split!r}. Choose from {', '.join(splits)}.")
+    error.splits = len(splits)
+    raise error
+
+
+def split_in_name(path: Path) -> str | None:
+    """The split that a file's name, or else its folder's name, speaks of."""
+    for words in (set(re.findall("[a-z]+", path.name.lower())), {path.parent.name.lower()}):
+        if found := next((split for split, names in SPLIT_WORDS.items() if words & names), None):
+            return found
+    return None
+
+
+def _in_memory(name: str, data: Any, split: str | None) -> Source:
+    if isinstance(data, Mapping):
+        split = _choose(name, data, split)
+        data = data[split]
+    if not isinstance(data, Dataset):
+        if not isinstance(data, list | tuple):
+            kind = type(data).__name__
+            raise LatentCoTError(f"Cannot read examples from a {kind}. Pass a name, a path, a Dataset or a list.")
+        return Source(name, name, split, ((f"{name}, row {number}", row) for number, row in enumerate(data, 1)))
+    records = arrow_records(name, data.with_format("arrow").iter(batch_size=1000))
+    return Source(name, name, split or (data.split and str(data.split)), records)
+
+
+def _from_hub(hub_id: str, config: str | None, cure: str) -> DatasetDict:
+    try:
+        return datasets.load_dataset(hub_id, config)
+    except Exception as error:  # The client, its HTTP library and the builders each raise their own kinds.
+        raise LatentCoTError(f"Could not load {hub_id} from the Hub ({first_line(error)}). {cure}") from error
+
+
+def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Path]]:
+    by_split: dict[str, list[Path]] = {}
+    for path in sorted([*folder.glob("*"), *folder.glob("*/*")]):
+        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        if path.is_file() and not hidden and path.name.lower().removesuffix(".gz").endswith(SUFFIXES):
+            by_split.setdefault(split_in_name(path.relative_to(folder)) or "", []).append(path)
+    if not by_split:
+        raise LatentCoTError(f"{folder} holds no data file ({', '.join(SUFFIXES)}).")
+    if by_split.keys() == {""} and split != "validation":
+        split, files = None, by_split[""]
+    else:
+        split = _choose(str(folder), [name or "(unnamed)" for name in by_split], split)
+        files = by_split[split if split in by_split else ""]
+    # Shards differ in their numbers alone.
+    if len({re.sub(r"\d+", "", str(path.relative_to(folder))) for path in files}) > 1:
+        names = ", ".join(path.name for path in files[:6])
+        raise LatentCoTError(f"{folder} holds several files that could be meant: {names}. Name one of them.")
+    return split, files
+
+
+def _on_disk(path: Path, split: str | None, columns: Mapping[str, str], encoding: str | None) -> Source:
+    if (path / "dataset_dict.json").exists() or (path / "state.json").exists():
+        saved = datasets.load_from_disk(str(path))
+        if isinstance(saved, Dataset):
+            split = None
+        source = _in_memory(str(path), saved, split)
+        return Source(path.resolve().name, str(path), source.split, source.records)
+    found, files = _folder_files(path, split) if path.is_dir() else (split_in_name(path), [path])
+    records = chain.from_iterable(read_records(file, columns, encoding, split) for file in files)
+    return Source(path.resolve().name, str(files[0] if len(files) == 1 else path), found, records)
+
+
+def _benchmark(name: str, split: str | None, data_dir: Any, columns: Mapping[str, str], encoding: str | None) -> Source:
+    benchmark = BENCHMARKS[name]
+    split = _choose(name, benchmark.splits, split)
+    details, data_dir = benchmark.splits[split], data_dir or os.environ.get(DATA_DIR_VARIABLE)
+    if data_dir and not Path(data_dir).is_dir():
+        raise LatentCoTError(f"The data folder {data_dir} does not exist. Check --data_dir and {DATA_DIR_VARIABLE}.")
+    if data_dir and (file := local_file(name, details, Path(data_dir))):
+        return Source(name, str(file), split, read_records(file, columns, encoding, split), details.rows)
+    cure = f"To work offline, put its {split} file in DIR/{name}/ and pass --data_dir DIR."
+    parts = [_from_hub(benchmark.hub_id, config, cure)[details.hub_split or split] for config in benchmark.configs]
+    records = _in_memory(benchmark.hub_id, datasets.concatenate_datasets(parts), split).records
+    return Source(name, benchmark.hub_id, split, records, details.rows)
+
+
+def open_source(
+    source: Any, split: str | None, config_name: str | None, data_dir: Any, columns: Mapping[str, str], encoding: Any
+) -> Source:
+    """Resolve a source. A benchmark's name wins over a folder of that name; `./gsm8k` is the folder."""
+    if not isinstance(source, str | os.PathLike):
+        return _in_memory(getattr(getattr(source, "info", None), "dataset_name", None) or "the data", source, split)
+    if isinstance(source, str) and source.lower() in BENCHMARKS:
+        return _benchmark(source.lower(), split, data_dir, columns, encoding)
+    if isinstance(source, str) and (named := maze.NAME.fullmatch(source)):
+        return _in_memory(source, maze.maze_examples(split or "train", int(named[1] or 6)), split or "train")
+    name = os.fspath(source)
+    if name and Path(name).expanduser().exists():
+        return _on_disk(Path(name).expanduser(), split, columns, encoding)
+    if not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) or name.lower().endswith((*SUFFIXES, ".gz")):
+        choices = [*BENCHMARKS, "maze"]
+        cure = nearest(name, choices) or f" The benchmarks are {', '.join(choices)}."
+        raise LatentCoTError(f"{name} is not a file, a folder, a benchmark or a Hub id (owner/name).{cure}")
+    cure = "Check the id, your connection and your token, or give a local file."
+    return _in_memory(name, _from_hub(name, config_name, cure), split)

@@ -1,0 +1,23 @@
+"""Runs a stock backbone over packed tokens.
+
+The *trunk* is one row that holds a sequence for each example, end to end, with no padding. The *branch* continues
+each example from the end of its question, a step at a time, and ends in a packed *tail*. Both read the same question
+keys and values, so a question is computed once.
+"""
+
+from .layout import Fork, Packing, Targets, fork, pack, padded_ranges, targets
+from .passes import Branch, TokenLoss, prepare_backbone, run_trunk
+
+__all__ = [
+    "Branch",
+    "Fork",
+    "Packing",
+    "Targets",
+    "TokenLoss",
+    "fork",
+    "pack",
+    "padded_ranges",
+    "prepare_backbone",
+    "run_trunk",
+    "targets",
+]

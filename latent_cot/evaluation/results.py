@@ -1,0 +1,96 @@
+"""Scores a model on several data sets, into `predictions.jsonl`, `eval_results.json` and the paper's table."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from datasets import Dataset
+
+from ..data.benchmarks import domain_of
+from ..data.loading import MARK, describe
+from ..files import versions, write_json, write_lines
+from ..model import LatentCoTForCausalLM
+from .loop import Prediction, predict, summarise
+
+RESULTS_VERSION = 1
+RESULTS_FILE, PREDICTIONS_FILE = "eval_results.json", "predictions.jsonl"
+
+
+def _line(name: str, prediction: Prediction) -> str:
+    # Without the time, two runs write the same bytes.
+    fields = {key: value for key, value in asdict(prediction).items() if key != "seconds"}
+    return json.dumps({"dataset": name, **fields}, ensure_ascii=False)
+
+
+def score(
+    model: LatentCoTForCausalLM, tokenizer: Any, datasets: dict[str, Dataset], folder: Path, seed: int, **options: Any
+) -> dict[str, dict[str, Any]]:
+    """Evaluate each data set with `predict(**options)`. An interrupted run keeps what it has answered."""
+    folder.mkdir(parents=True, exist_ok=True)
+    trained_on = domain_of((model.config.training_record or {}).get("dataset") or "")
+    mode, num_latents = options.get("mode", "latent"), options.get("num_latents")
+    num_latents = 0 if mode == "explicit" else model.config.num_latents if num_latents is None else num_latents
+    results: dict[str, dict[str, Any]] = {}
+    lines: list[str] = []
+    for name, examples in datasets.items():
+        predictions = []
+        with (folder / PREDICTIONS_FILE).open("a" if lines else "w", encoding="utf-8") as file:
+            for prediction in predict(model, tokenizer, examples, progress=name, **options):
+                predictions.append(prediction)
+                print(_line(name, prediction), file=file, flush=True)
+        lines += [_line(name, prediction) for prediction in sorted(predictions, key=lambda each: each.index)]
+        write_lines(folder / PREDICTIONS_FILE, lines)
+        about = describe(examples)
+        results[name] = summarise(predictions) | {
+            "split": about["split"],
+            "source": examples.info.description.removeprefix(MARK),
+            "in_domain": domain_of(about["dataset"]) == trained_on,
+            "mode": mode,
+            "num_latents": num_latents,
+            "seed": seed,
+            "versions": versions(),
+            "format_version": RESULTS_VERSION,
+        }
+        write_json(folder / RESULTS_FILE, results)
+    return results
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table whose columns also line up in a terminal."""
+    cells = [[str(cell).replace("|", "\\|") for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def results_table(results: dict[str, dict[str, Any]]) -> str:
+    """In-domain sets, out-of-domain sets, and averages in which each set counts once, as in the paper."""
+
+    def row(name: str, result: dict[str, Any]) -> list[Any]:
+        low, high = (100 * end for end in result["interval"])
+        return [
+            name,
+            "in" if result["in_domain"] else "out",
+            f"{result['split']} ({result['n']})",
+            f"{100 * result['accuracy']:.2f}",
+            f"{low:.1f} to {high:.1f}",
+            f"{result['length']:.2f}",
+            f"{100 * result['unparsable']:.1f}",
+            f"{result['questions_per_second']:.1f}",
+        ]
+
+    def average(name: str, group: list[dict[str, Any]]) -> list[Any]:
+        accuracy, length = (fmean(result[key] for result in group) for key in ("accuracy", "length"))
+        return [name, "", "", f"{100 * accuracy:.2f}", "", f"{length:.2f}", "", ""]
+
+    rows = [row(*item) for item in sorted(results.items(), key=lambda item: not item[1]["in_domain"])]
+    outside = [result for result in results.values() if not result["in_domain"]]
+    if 1 < len(outside) < len(results):
+        rows.append(average("Out-of-domain average", outside))
+    if len(results) > 1:
+        rows.append(average("Average", list(results.values())))
+    header = ["Data", "Domain", "Split (rows)", "Acc. %", "95% interval", "Length", "Unparsable %", "Questions/s"]
+    return markdown_table(header, rows)

@@ -1,0 +1,46 @@
+"""Writing files so that a crash or a full disk leaves the old ones whole."""
+
+import json
+import os
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from . import __version__
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """Replace a text file in one step."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            file.writelines(f"{line}\n" for line in lines)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Replace a JSON file in one step."""
+    write_lines(path, [json.dumps(value, indent=2, default=str)])
+
+
+def read_json(path: Path) -> Any:
+    """Read what `write_json` wrote."""
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def flush(folder: Path) -> None:
+    """Wait until the folder's files are on the disk, so that renaming it cannot publish half of them."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+
+
+def versions() -> dict[str, str]:
+    """The versions on which a result depends."""
+    packages = ("torch", "transformers", "peft", "accelerate", "datasets", "math-verify")
+    return {"latent-cot": __version__} | {name: metadata.version(name) for name in packages}

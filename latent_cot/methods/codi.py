@@ -1,0 +1,137 @@
+"""CODI: one model is both a teacher that writes the chain and a student that replaces it with latents.
+
+    teacher   Q C A
+    student   Q <bot> z_1 … z_N <eot> A
+
+PMPS and SIM-CoT are this, with one more term each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data import Row
+from ..engine import Branch, fork, pack, padded_ranges, targets
+from ..losses import distillation_loss
+from ..model import LatentCoTForCausalLM
+from ..training import (
+    Batch,
+    Counts,
+    LatentCoTTrainer,
+    LatentCoTTrainingConfig,
+    Outputs,
+    TrainingModule,
+    setting,
+    token_mean,
+)
+
+
+@dataclass
+class CODIConfig(LatentCoTTrainingConfig):
+    """The settings of [`CODITrainer`]."""
+
+    distill_weight: float = setting(1.0, "λ_d, the weight of the distillation loss.", 0)
+    drop_last_step: bool = setting(True, "Leave the chain's last step out, so the teacher cannot copy the answer.")
+
+
+def teacher_and_student(rows: list[Row], num_latents: int) -> Batch:
+    """The trunk holds each `Q C A`, and the tail each `z_N <eot> A`. EOS is only predicted, and never fed."""
+    lead = 2 if num_latents else 1
+    answers = [row["answer_ids"] for row in rows]
+    written = [row["chain_ids"] + row["answer_ids"] for row in rows]
+    asked = torch.tensor([len(row["question_ids"]) for row in rows])
+    chain_lengths = torch.tensor([len(row["chain_ids"]) for row in rows])
+    anchors = torch.tensor([row["anchor"] for row in rows])
+
+    trunk = pack([row["question_ids"] + text[:-1] for row, text in zip(rows, written, strict=True)])
+    tail = pack([[0] * lead + answer[:-1] for answer in answers], tail=True)
+    predicts_chain = trunk["starts"] + asked - 1
+    chain_index, chain_mask = padded_ranges(predicts_chain, chain_lengths)
+    return {
+        "trunk": trunk,
+        "fork": fork(trunk, asked.tolist()),
+        "tail": tail,
+        "teacher": targets(trunk, asked.numpy() - 1, written),
+        "student": targets(tail, lead - 1, answers),
+        "teacher_anchor": predicts_chain + chain_lengths + anchors,
+        "student_anchor": tail["starts"] + lead - 1 + anchors,
+        "chain_index": chain_index[chain_mask],
+        "chain_slots": chain_mask.flatten().nonzero()[:, 0],
+        "chain_mask": chain_mask,
+        "counts": {"ce_teacher": sum(map(len, written)), "ce_student": sum(map(len, answers))},
+    }
+
+
+class Reasoning(NamedTuple):
+    """What training-only heads may look at."""
+
+    latents: Tensor  # (B, N, D) the states at z_1 … z_N
+    fed: list[Tensor]  # z_1 … z_N themselves, each (B, D)
+    last_state: Tensor  # (B, D) at z_N, or at <bot> when N is 0
+    trunk: Tensor  # (T, D) the teacher's last hidden states, detached
+
+
+class CODIModule(TrainingModule):
+    """Runs teacher and student in N + 1 passes that share the question."""
+
+    def forward(self, batch: Batch) -> Outputs:
+        student, tail, count = self.student, batch["tail"], self.student.config.num_latents
+        bot, eot = student.marker_embeddings()
+        branch = Branch(student.backbone, batch["trunk"], batch["fork"], bot, all_layers=True)
+        fed, states = [], [branch.state]
+        for step in range(count):
+            fed.append(student.next_latent(branch.state))
+            if step < count - 1:
+                states.append(branch.step(fed[-1]))
+        # z_N shares the tail's pass: nothing is fed back from it.
+        teacher, answer = branch.trunk_states, branch.finish(tail, [*fed[-1:], eot])
+        if count:
+            states.append(answer[-1].index_select(0, tail["starts"]))
+
+        latents = torch.stack(states, dim=1)[:, 1:]
+        return {
+            "ce_teacher": self.cross_entropy(teacher[-1], batch["teacher"]),
+            "ce_student": self.cross_entropy(answer[-1], batch["student"]),
+            "teacher_anchor": torch.stack([layer.detach()[batch["teacher_anchor"]] for layer in teacher]),
+            "student_anchor": torch.stack([layer.index_select(0, batch["student_anchor"]) for layer in answer]),
+            "latents": latents,
+            **self.run_heads(batch, Reasoning(latents, fed, states[-1], teacher[-1].detach())),
+        }
+
+    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
+        """The outputs of a subclass's training-only heads."""
+        return {}
+
+
+class CODITrainer(LatentCoTTrainer):
+    """Trains with `L = CE_student(A) + CE_teacher(C, A) + λ_d·L_dist`. See [`LatentCoTTrainer`] for the arguments."""
+
+    method = "codi"
+    config_class = CODIConfig
+
+    def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
+        return partial(teacher_and_student, num_latents=model.config.num_latents)
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        # Without latents the projector is never used, and DDP would wait for its gradients.
+        model.projector.requires_grad_(model.config.num_latents > 0)
+        return CODIModule(model)
+
+    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Any]]:
+        """CODI's loss, and its terms by name."""
+        terms = {
+            "ce_student": token_mean(outputs["ce_student"], "ce_student", counts),
+            "ce_teacher": token_mean(outputs["ce_teacher"], "ce_teacher", counts),
+            "distill": distillation_loss(outputs["student_anchor"], outputs["teacher_anchor"]),
+        }
+        return terms["ce_student"] + terms["ce_teacher"] + self.args.distill_weight * terms["distill"], terms
+
+    def compute_loss(
+        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Any:
+        outputs = model(inputs)
+        return self.report(*self.self_distillation(outputs, num_items_in_batch), outputs, return_outputs)

@@ -1,0 +1,191 @@
+"""The inference loop: one prefill, the latent steps, then transformers' own decoding on the same cache."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import DynamicCache, GenerationConfig
+from transformers.utils import ModelOutput
+
+DEFAULT_MAX_NEW_TOKENS = 64
+EditLatent = Callable[[int, Tensor], Tensor]
+
+
+@dataclass
+class LatentGenerateOutput(ModelOutput):
+    """What `generate_latent(return_dict_in_generate=True)` returns.
+
+    Args:
+        sequences: (batch, length) new tokens, the forced answer prefix included.
+        latents: (batch, N, D) the last hidden states at the latent positions.
+        latent_mask: (batch, N) false after a row's latents have stopped. All true when N is fixed.
+        scores: With `output_scores`, one (batch, vocabulary) tensor for each token that was not forced.
+        logits: The same before any processing, with `output_logits`.
+    """
+
+    sequences: Tensor | None = None
+    latents: Tensor | None = None
+    latent_mask: Tensor | None = None
+    scores: tuple[Tensor, ...] | None = None
+    logits: tuple[Tensor, ...] | None = None
+
+
+class Context:
+    """A growing, left-padded sequence. Inputs wait until a state is needed, so that neighbours share a pass."""
+
+    def __init__(self, backbone: Any, ids: Tensor, mask: Tensor) -> None:
+        self.backbone, self.ids, self.mask = backbone, ids, mask
+        self.cache = DynamicCache(config=backbone.config)
+        self.waiting = [backbone.get_input_embeddings()(ids)]
+
+    def append(self, embeds: Tensor, ids: Tensor | None = None, active: Tensor | None = None) -> None:
+        """Add (batch, n, D) inputs. Rows that are not `active` get padding instead."""
+        shape = embeds.shape[:2]
+        # Logits processors read the ids. A latent repeats the id before it, which tells them nothing new.
+        self.ids = torch.cat([self.ids, self.ids[:, -1:].expand(shape) if ids is None else ids], dim=1)
+        mask = self.mask.new_ones(shape) if active is None else active[:, None].to(self.mask.dtype)
+        self.mask = torch.cat([self.mask, mask], dim=1)
+        self.waiting.append(embeds.to(self.waiting[0].dtype) if self.waiting else embeds)
+
+    def advance(self) -> Tensor:
+        """Run what waits, without logits, and return the last state (batch, D)."""
+        embeds, self.waiting = torch.cat(self.waiting, dim=1), []
+        positions = (self.mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
+        output = self.backbone.base_model(
+            inputs_embeds=embeds, attention_mask=self.mask, position_ids=positions, cache=self.cache, use_cache=True
+        )
+        return output.last_hidden_state[:, -1]
+
+    def decode(self, config: GenerationConfig, **kwargs: Any) -> Any:
+        """Hand over to `generate`, whose first pass takes what waits."""
+        cached = self.cache.get_seq_length()
+        if (copies := max(config.num_beams or 1, config.num_return_sequences or 1)) > 1:
+            self.cache.batch_repeat_interleave(copies)
+        # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
+        embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, cached, 0))
+        inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, "cache": self.cache}
+        return self.backbone.generate(**inputs, generation_config=config, **kwargs)
+
+
+class AnswerStreamer:
+    """Shows a streamer the question as the prompt, and the forced prefix as generated text."""
+
+    def __init__(self, streamer: Any, question: Tensor, prefix: Tensor) -> None:
+        self.streamer = streamer
+        self.opening = [question.cpu(), *prefix.cpu().unbind(dim=1)]
+
+    def put(self, tokens: Tensor) -> None:
+        values, self.opening = self.opening or [tokens], []
+        for value in values:
+            self.streamer.put(value)
+
+    def end(self) -> None:
+        self.streamer.end()
+
+
+def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str, Any]) -> GenerationConfig:
+    """Greedy unless the caller asks otherwise; a chat model's sampling defaults are not inherited.
+
+    Takes the decoding options out of `kwargs`.
+    """
+    config = copy.deepcopy(given) if given is not None else GenerationConfig()
+    if kwargs.get("max_length") is not None:
+        raise ValueError("generate_latent() does not take max_length. Pass max_new_tokens.")
+    for name in [name for name in kwargs if hasattr(config, name)]:
+        setattr(config, name, kwargs.pop(name))
+    for name in ("eos_token_id", "pad_token_id"):
+        if getattr(config, name) is None:
+            setattr(config, name, getattr(model.generation_config, name))
+    if config.max_new_tokens is None:
+        config.max_new_tokens = model.generation_config.max_new_tokens or DEFAULT_MAX_NEW_TOKENS
+    if config.max_new_tokens < 1:
+        raise ValueError(f"max_new_tokens must be 1 or more, not {config.max_new_tokens}.")
+    config.use_cache, config.max_length, config.cache_implementation = True, None, None
+    return config
+
+
+def _anyone(active: Tensor, synced: bool) -> bool:
+    """Whether any row is still thinking. Under ZeRO-3 all ranks must take the same number of steps."""
+    count = active.sum()
+    if synced:
+        torch.distributed.all_reduce(count)
+    return bool(count)
+
+
+def think(model: Any, context: Context, steps: int, edit: EditLatent | None, synced: bool) -> list[Tensor]:
+    """Append up to `steps` latents, and return the states at those that have run.
+
+    When the number is fixed, the last latent is left waiting: it shares a pass with the start of the answer.
+    """
+    config, states, active = model.config, [], None
+    for step in range(steps):
+        states.append(state := context.advance())
+        if config.stop_token_id is not None and step >= config.min_latents:
+            goes_on = model.get_output_embeddings()(state).argmax(-1) != config.stop_token_id
+            active = goes_on if active is None else active & goes_on
+            if not _anyone(active, synced):
+                break
+        latent = model.next_latent(state)
+        context.append((latent if edit is None else edit(step, latent))[:, None], active=active)
+    return states[1:]
+
+
+def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfig) -> None:
+    """Refuse a question that leaves no room for an answer, and stop the answer at the backbone's last position."""
+    limit = getattr(model.config.text_config, "max_position_embeddings", None)
+    if limit is None:
+        return
+    room = limit - mask.shape[1] - steps - 2 * model.config.use_markers
+    if room < len(model.config.answer_prefix_ids or []) + 1:
+        raise ValueError(
+            f"A question of {mask.shape[1]} tokens and {steps} latents leave no room for an answer in the backbone's "
+            f"{limit} positions. Shorten the question."
+        )
+    config.max_new_tokens = min(config.max_new_tokens, room + 1)
+
+
+def generate_latent(
+    model: Any, ids: Tensor, mask: Tensor, steps: int, edit: EditLatent | None, config: GenerationConfig, **kwargs: Any
+) -> Tensor | LatentGenerateOutput:
+    """See [`LatentCoTForCausalLM.generate_latent`]. `ids` and `mask` are whole prompts, padded on the left."""
+    _fit_positions(model, mask, steps, config)
+    batch, context = len(ids), Context(model.backbone, ids, mask)
+    if model.config.use_markers:
+        markers = model.marker_embeddings().expand(batch, -1, -1)
+        context.append(markers[:, :1])
+    start = context.ids.shape[1]
+    states = think(model, context, steps, edit, bool(kwargs.get("synced_gpus")))
+    latent_mask = context.mask[:, start:].bool()
+    if model.config.use_markers:
+        context.append(markers[:, 1:])
+
+    start = context.ids.shape[1]
+    forced = (model.config.answer_prefix_ids or [])[: config.max_new_tokens - 1]
+    prefix = torch.tensor(forced, dtype=torch.long, device=ids.device).expand(batch, -1)
+    context.append(model.get_input_embeddings()(prefix), ids=prefix)
+    config.max_new_tokens -= len(forced)
+    if config.min_new_tokens:
+        config.min_new_tokens = max(config.min_new_tokens - len(forced), 0)
+    if kwargs.get("streamer") is not None:
+        kwargs["streamer"] = AnswerStreamer(kwargs["streamer"], ids, prefix)
+    if not config.return_dict_in_generate:
+        return context.decode(config, **kwargs)[:, start:]
+
+    config.output_hidden_states = last_latent_waits = len(states) < latent_mask.shape[1]
+    output = context.decode(config, **kwargs)
+    if last_latent_waits:
+        first_pass = output.hidden_states[0][-1]
+        states.append(first_pass[:: len(first_pass) // batch, 0])
+    empty = context.waiting[0].new_zeros(batch, 0, model.config.hidden_size)
+    latents = torch.stack(states, dim=1) * latent_mask[..., None] if states else empty
+    copies = len(output.sequences) // batch
+    return LatentGenerateOutput(
+        sequences=output.sequences[:, start:],
+        latents=latents.repeat_interleave(copies, dim=0),
+        latent_mask=latent_mask.repeat_interleave(copies, dim=0),
+        scores=output.scores,
+        logits=output.logits,
+    )

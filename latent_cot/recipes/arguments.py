@@ -1,0 +1,64 @@
+"""What a recipe holds beside its method's config. Light to import, for `--help`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import LatentCoTError
+
+
+def _flag(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class DataArguments:
+    """How any command reads data. The fields are those of `load_examples`."""
+
+    columns: list[str] | None = _flag(None, "Columns that are not recognised, as question=A steps=B answer=C.")
+    chain_format: str | None = _flag(None, "For prose with <<...>> in it, keep the equations (default) or the prose.")
+    dataset_config: str | None = _flag(None, "The configuration of a Hub data set.")
+    data_dir: str | None = _flag(None, "A folder with local copies of benchmarks. By default, $LATENT_COT_DATA.")
+    encoding: str | None = _flag(None, "A file's encoding, where it cannot be told.")
+    skip_invalid_rows: bool = _flag(False, "Leave out, and count, the rows that would be errors.")
+
+
+def data_options(arguments: Any) -> dict[str, Any]:
+    """The keyword arguments of `load_examples`, from anything that has the fields of `DataArguments`."""
+    for pair in arguments.columns or []:
+        if "=" not in pair:
+            raise LatentCoTError(f"columns takes ROLE=NAME pairs, such as question=Frage, not {pair!r}.")
+    same = {name: getattr(arguments, name) for name in ("chain_format", "data_dir", "encoding", "skip_invalid_rows")}
+    columns = dict(pair.split("=", 1) for pair in arguments.columns or [])
+    return same | {"columns": columns, "config_name": arguments.dataset_config}
+
+
+@dataclass
+class RunArguments(DataArguments):
+    """The method, the backbone, the data and the adapters."""
+
+    method: str = _flag("pmps", "The training method.")
+    model_name_or_path: str | None = _flag(None, "The backbone: a Hub id or a folder.")
+    dtype: str | None = _flag(None, "The frozen weights' dtype. By default bfloat16 with LoRA and bf16, else float32.")
+    trust_remote_code: bool = _flag(False, "Let the backbone run its own code.")
+    dataset_name: str | None = _flag(None, "The training data: a file, a folder, a Hub id or a benchmark's name.")
+    dataset_split: str | None = _flag(None, "Its split. By default train, or the only one.")
+    eval_dataset_name: str | None = _flag(None, "The validation data. By default, held out from the training data.")
+    validation_size: int | None = _flag(None, "Questions to hold out. By default a twentieth, and at most 500.")
+    max_train_samples: int | None = _flag(None, "Train on the first rows only.")
+    use_peft: bool = _flag(False, "Train LoRA adapters instead of all weights.")
+    lora_r: int = _flag(128, "LoRA's rank.")
+    lora_alpha: int = _flag(32, "LoRA's α.")
+    lora_dropout: float = _flag(0.1, "LoRA's dropout.")
+    lora_target_modules: list[str] | None = _flag(None, "By default, every attention and MLP projection.")
+
+    def __post_init__(self) -> None:
+        for name in ("model_name_or_path", "dataset_name"):
+            if not getattr(self, name):
+                raise LatentCoTError(f"{name} is missing. Pass --{name}, or put it in the recipe.")
+        for name in ("lora_r", "lora_alpha", "max_train_samples", "validation_size"):
+            if (value := getattr(self, name)) is not None and value < 1:
+                raise LatentCoTError(f"{name} must be 1 or more, not {value}.")
+        if not 0 <= self.lora_dropout < 1:
+            raise LatentCoTError(f"lora_dropout must be at least 0 and below 1, not {self.lora_dropout}.")
+        if self.dtype not in (None, "float32", "bfloat16", "float16"):
+            raise LatentCoTError(f"dtype must be float32, bfloat16 or float16, not {self.dtype!r}.")

@@ -1,0 +1,55 @@
+"""The demo's recipe, backbone and tokenizer. All are made here, so that it needs no download."""
+
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
+from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, PreTrainedTokenizerFast
+
+from ..data.maze import COLOURS, ROOMS
+
+BACKBONE = "maze-gpt2"
+SETTINGS = {
+    "model_name_or_path": BACKBONE,
+    "dataset_name": "maze",
+    "num_latents": 5,
+    "max_steps": 1500,
+    "per_device_train_batch_size": 64,
+    "per_device_eval_batch_size": 250,
+    "learning_rate": 2e-3,
+    "warmup_steps": 60,
+    "adam_beta2": 0.98,
+    "logging_steps": 250,
+    "save_steps": 500,
+    "save_total_limit": 1,
+    "do_eval": True,
+}
+METHOD_SETTINGS: dict[str, dict[str, Any]] = {"pmps": {"alpha_max": 50, "prototype_weight": 1}}
+
+
+def demo_settings(method: str) -> dict[str, Any]:
+    """The demo's recipe for a method, writing to the first of `runs/demo`, `runs/demo-2`, … that holds no result."""
+    folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
+    folder = next(path for path in folders if not any(path.glob("checkpoint-*")) and not any(path.glob("model*")))
+    return {"method": method, "output_dir": str(folder)} | SETTINGS | METHOD_SETTINGS.get(method, {})
+
+
+def maze_tokenizer() -> PreTrainedTokenizerFast:
+    """One token for each word of the maze, and of the methods' prompts."""
+    words = ["From", "go", *COLOURS, *map(str, range(1, ROOMS + 1)), "The", "answer", "is"]
+    tokens = ["<eos>", "<unk>", "?", ":", *(f"▁{word}" for word in words)]
+    tokenizer = Tokenizer(models.WordLevel({token: index for index, token in enumerate(tokens)}, unk_token="<unk>"))
+    tokenizer.normalizer = normalizers.Sequence([normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)])
+    punctuation = pre_tokenizers.Split(Regex("[?:]"), "isolated")
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence([pre_tokenizers.Metaspace(), punctuation])
+    tokenizer.decoder = decoders.Metaspace()
+    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<eos>", pad_token="<eos>", unk_token="<unk>")
+
+
+def maze_backbone() -> PreTrainedModel:
+    """A random two-layer GPT-2. With the usual, smaller initial weights it does not learn in the demo's time."""
+    shape = {"n_layer": 2, "n_embd": 96, "n_head": 4, "n_positions": 256, "vocab_size": len(maze_tokenizer())}
+    dropout = {"attn_pdrop": 0.0, "embd_pdrop": 0.0, "resid_pdrop": 0.0}
+    config = GPT2Config(**shape, **dropout, initializer_range=0.1, bos_token_id=None, eos_token_id=0, pad_token_id=0)
+    return AutoModelForCausalLM.from_config(config)

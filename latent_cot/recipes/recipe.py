@@ -1,0 +1,157 @@
+"""A checked description of one training run, and the steps that build it."""
+
+import logging
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from datasets import Dataset
+from peft import LoraConfig
+from transformers import set_seed
+
+from ..data import load_examples, maze
+from ..data.overlap import hold_out
+from ..errors import LatentCoTError, nearest
+from ..methods import METHODS
+from ..model import LatentCoTForCausalLM
+from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
+from ..training.restoring import load_tokenizer, loading
+from . import demo
+from .arguments import RunArguments, data_options
+from .parsing import Parser, field_names, flag_value, read_yaml
+
+logger = logging.getLogger(__name__)
+
+MAX_VALIDATION_SIZE = 500
+
+
+def trainer_for(method: str) -> type[LatentCoTTrainer]:
+    """The trainer of a method, by name."""
+    if method not in METHODS:
+        raise LatentCoTError(f"Unknown method {method!r}.{nearest(method, METHODS)} There are {', '.join(METHODS)}.")
+    return METHODS[method]
+
+
+@dataclass
+class Recipe:
+    """`run` says what to train on what; `args` is the method's config."""
+
+    run: RunArguments
+    args: LatentCoTTrainingConfig
+
+    @classmethod
+    def from_command_line(cls, argv: Sequence[str] | None = None) -> "Recipe":
+        """Read `[RECIPE.yaml] [--FIELD VALUE ...]`. With no recipe, backbone or data, it is the demo's."""
+        flags = list(sys.argv[1:] if argv is None else argv)
+        if flags and not flags[0].startswith("-"):
+            return cls.from_settings(read_yaml(flags[0]), flags[1:], flags[0])
+        if flag_value(flags, "model_name_or_path") or flag_value(flags, "dataset_name"):
+            return cls.from_settings({}, flags)
+        return cls.from_settings(demo.demo_settings(flag_value(flags, "method") or "pmps"), flags)
+
+    @classmethod
+    def from_settings(
+        cls, settings: Mapping[str, Any], flags: Sequence[str] = (), origin: str = "The recipe"
+    ) -> "Recipe":
+        """Check a recipe's keys, and the flags that override them."""
+        written_for = str(settings.get("method") or "pmps")
+        config_class = trainer_for(flag_value(flags, "method") or written_for).config_class
+        # A recipe may be run with another method, which has no use for the first one's own settings.
+        unused = set(field_names(trainer_for(written_for).config_class)) - set(field_names(config_class))
+        if ignored := sorted(unused & settings.keys()):
+            logger.warning(f"Ignoring {', '.join(ignored)}: they are settings of {written_for}.")
+        settings = {key: value for key, value in settings.items() if key not in unused}
+        values = Parser(RunArguments, config_class).read(settings, flags, origin)
+        run = RunArguments(**{name: values[name] for name in field_names(RunArguments)})
+        if not values["output_dir"]:
+            raise LatentCoTError("output_dir is missing. Pass --output_dir, or put it in the recipe.")
+        return cls(run, config_class(**{name: values[name] for name in field_names(config_class)}))
+
+    @property
+    def trainer_class(self) -> type[LatentCoTTrainer]:
+        """The method's trainer."""
+        return trainer_for(self.run.method)
+
+    def check_output_dir(self) -> None:
+        """Refuse a folder that holds another run, before anything is downloaded."""
+        folder, resumes = Path(self.args.output_dir), str(self.args.resume_from_checkpoint).lower()
+        if folder.is_file():
+            raise LatentCoTError(f"{folder} is a file. Give a folder as output_dir.")
+        taken = storage.holds_model(folder) or storage.checkpoints_in(folder)
+        if taken and resumes in ("none", "false") and not self.args.overwrite_output_dir:
+            raise storage.occupied(folder)
+
+    def load_data(self) -> tuple[Dataset, Dataset | None]:
+        """The training examples, and validation examples if anything will use them. Never a test split."""
+        run, options = self.run, data_options(self.run)
+        train = load_examples(run.dataset_name, run.dataset_split, **options)
+        if run.max_train_samples is not None:
+            train = train.select(range(min(run.max_train_samples, len(train))))
+        if not (self.args.do_eval or run.eval_dataset_name or run.validation_size):
+            return train, None
+        generated = maze.NAME.fullmatch(run.dataset_name or "") and not run.validation_size
+        if source := run.eval_dataset_name or (generated and run.dataset_name):
+            validation = load_examples(source, "validation", **options)
+            if validation.split == "test" and self.args.metric_for_best_model:
+                raise LatentCoTError(
+                    f"{source} is a test split, and must not choose the best checkpoint. Leave eval_dataset_name out "
+                    "to hold validation questions out of the training data."
+                )
+            return train, validation
+        return hold_out(train, run.validation_size or min(max(len(train) // 20, 1), MAX_VALIDATION_SIZE))
+
+    def load_tokenizer(self) -> Any:
+        """The backbone's tokenizer."""
+        if self.run.model_name_or_path == demo.BACKBONE:
+            return demo.maze_tokenizer()
+        return load_tokenizer(self.run.model_name_or_path, trust_remote_code=self.run.trust_remote_code)
+
+    @property
+    def dtype(self) -> str:
+        """The dtype in which the backbone is loaded."""
+        return self.run.dtype or ("bfloat16" if self.args.bf16 and self.run.use_peft else "float32")
+
+    def load_model(self) -> LatentCoTForCausalLM:
+        """The backbone, wrapped. A latent-cot export goes on with its own projector and markers."""
+        set_seed(self.args.seed)
+        source = str(self.run.model_name_or_path)
+        if source == demo.BACKBONE:
+            return LatentCoTForCausalLM.from_backbone(demo.maze_backbone(), seed=self.args.seed)
+        options = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
+        with loading(source):
+            if LatentCoTForCausalLM.is_export(source, **options):
+                return LatentCoTForCausalLM.from_pretrained(source, dtype=self.dtype)
+            return LatentCoTForCausalLM.from_backbone(source, seed=self.args.seed, **options)
+
+    def peft_config(self) -> LoraConfig | None:
+        """LoRA's settings, or `None` for full fine-tuning."""
+        run, targets = self.run, self.run.lora_target_modules
+        if not run.use_peft:
+            return None
+        modules = None if targets == ["all-linear"] else targets
+        return LoraConfig(r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules)
+
+    def build_trainer(self, model: LatentCoTForCausalLM | None = None, **kwargs: Any) -> LatentCoTTrainer:
+        """Everything above, in the order in which mistakes are cheapest to find."""
+        self.check_output_dir()
+        train, validation = self.load_data()
+        tokenizer = self.load_tokenizer()
+        return self.trainer_class(
+            self.load_model() if model is None else model,
+            args=self.args,
+            train_dataset=train,
+            eval_dataset=validation,
+            processing_class=tokenizer,
+            peft_config=self.peft_config(),
+            **kwargs,
+        )
+
+
+def train_and_export(trainer: LatentCoTTrainer) -> None:
+    """Train, measure what the model card will report, and export."""
+    trainer.train()
+    if trainer.eval_dataset is not None:
+        trainer.evaluate()
+    trainer.save_model()

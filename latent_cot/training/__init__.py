@@ -1,0 +1,19 @@
+"""The trainer that every method builds on."""
+
+from .config import POSITIVE, LatentCoTTrainingConfig, setting
+from .module import Batch, Outputs, TrainingModule
+from .restoring import load_model
+from .trainer import Counts, LatentCoTTrainer, token_mean
+
+__all__ = [
+    "POSITIVE",
+    "Batch",
+    "Counts",
+    "LatentCoTTrainer",
+    "LatentCoTTrainingConfig",
+    "Outputs",
+    "TrainingModule",
+    "load_model",
+    "setting",
+    "token_mean",
+]

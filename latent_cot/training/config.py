@@ -1,0 +1,136 @@
+"""The settings that every method shares."""
+
+import math
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from transformers import TrainingArguments
+
+from ..errors import LatentCoTError
+
+# What the engine, the checkpoints or the export would silently ignore or get wrong.
+UNSUPPORTED = (
+    "auto_find_batch_size",
+    "batch_eval_metrics",
+    "enable_jit_checkpoint",
+    "fsdp",
+    "label_smoothing_factor",
+    "neftune_noise_alpha",
+    "save_on_each_node",
+    "use_liger_kernel",
+)
+POSITIVE = math.ulp(0.0)
+
+
+@dataclass
+class Range:
+    """The values that a number may take. As a field's `metavar`, it is also what `--help` shows."""
+
+    low: float
+    high: float = math.inf
+
+    def holds(self, value: float) -> bool:
+        return math.isfinite(value) and self.low <= value <= self.high
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return f"between {self.low} and {self.high}"
+        return "above 0" if self.low == POSITIVE else f"{self.low} or more"
+
+
+def setting(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
+    """A config field, with its text for `--help` and the range that is checked."""
+    return field(default=default, metadata={"help": help} | ({} if low is None else {"metavar": Range(low, high)}))
+
+
+# For the fields that transformers does not check.
+STOCK_RANGES = {
+    "adam_beta1": Range(0, 1),
+    "adam_beta2": Range(0, 1),
+    "gradient_accumulation_steps": Range(1),
+    "per_device_train_batch_size": Range(1),
+    "seed": Range(0, 2**32 - 1),
+}
+
+
+@dataclass
+class LatentCoTTrainingConfig(TrainingArguments):
+    """`TrainingArguments`, with the fields that all methods share and the paper's optimiser as the default.
+
+    Changed defaults: `learning_rate=8e-4`, `lr_scheduler_type="cosine"`, `warmup_steps=0.03`, `weight_decay=0.1`,
+    `max_grad_norm=2.0`, `logging_steps=10`, `per_device_eval_batch_size=32`, and `metric_for_best_model="accuracy"`
+    with `load_best_model_at_end`.
+    """
+
+    learning_rate: float = setting(8e-4, "The peak learning rate.", 0)
+    lr_scheduler_type: str = setting("cosine", "The learning rate's schedule.")
+    warmup_steps: float = setting(0.03, "Warm-up steps; below 1, a share of all steps.", 0)
+    weight_decay: float = setting(0.1, "AdamW's weight decay.", 0)
+    max_grad_norm: float = setting(2.0, "The norm to which gradients are clipped.", 0)
+    logging_steps: float = setting(10, "Steps between log lines; below 1, a share of all steps.", 0)
+    per_device_eval_batch_size: int = setting(32, "Questions in an evaluation batch.", 1)
+
+    num_latents: int | None = setting(None, "The number of latent steps N. By default, the model's.", 0)
+    projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
+    max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
+    max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
+    use_chat_template: bool = setting(False, "Put the question in the tokenizer's chat template.")
+    effective_batch_size: int | None = setting(
+        None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
+    )
+    overwrite_output_dir: bool = setting(False, "Delete another run's checkpoints in output_dir, and start anew.")
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        if not torch.accelerator.is_available():
+            # Without this, accelerate takes several CPU ranks for unrelated single processes.
+            self.use_cpu = True
+        if self.effective_batch_size is not None:
+            self._keep_effective_batch(self.effective_batch_size, int(os.environ.get("WORLD_SIZE", 1)))
+        if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
+            self.metric_for_best_model = "accuracy"
+        # The collator needs every column. The filter would wait for the device in each step, and hide divergence.
+        self.remove_unused_columns = self.logging_nan_inf_filter = False
+        if self.ddp_find_unused_parameters is None:  # type: ignore[has-type]
+            self.ddp_find_unused_parameters = False
+        if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
+            self.ddp_broadcast_buffers = False
+        super().__post_init__()
+        if self.n_gpu > 1:
+            raise LatentCoTError(
+                f"One process sees {self.n_gpu} GPUs, and packed batches cannot be split by DataParallel. Start the "
+                "run with `accelerate launch`, or choose one GPU with CUDA_VISIBLE_DEVICES."
+            )
+
+    def _check_values(self) -> None:
+        for item in fields(self):
+            value, allowed = getattr(self, item.name, None), item.metadata.get("metavar", STOCK_RANGES.get(item.name))
+            if isinstance(allowed, Range) and value is not None and not allowed.holds(value):
+                raise LatentCoTError(f"{item.name} must be {allowed}, not {value}.")
+        if self.max_steps == 0 or (self.max_steps < 0 and not self.num_train_epochs > 0):
+            raise LatentCoTError("There is nothing to train: set max_steps or num_train_epochs above 0.")
+        for name in UNSUPPORTED:
+            if getattr(self, name):
+                raise LatentCoTError(f"{name} is not supported by latent-cot's trainers. Leave it at its default.")
+        if self.hub_strategy in ("checkpoint", "all_checkpoints"):
+            raise LatentCoTError("Training checkpoints are never published. Use hub_strategy every_save or end.")
+        for options in (self.activation_checkpointing_kwargs, self.gradient_checkpointing_kwargs):
+            if isinstance(options, dict) and options.setdefault("use_reentrant", False):
+                raise LatentCoTError("Reentrant checkpointing loses the latents' gradients. Set use_reentrant=False.")
+
+    def _keep_effective_batch(self, size: int, devices: int) -> None:
+        micro_batch = min(self.per_device_train_batch_size, max(size // devices, 1))  # type: ignore[has-type]
+        if size % (micro_batch * devices):
+            raise LatentCoTError(
+                f"effective_batch_size={size} is not a multiple of {devices} devices × per_device_train_batch_size="
+                f"{micro_batch}. Change one of them."
+            )
+        self.per_device_train_batch_size = micro_batch
+        self.gradient_accumulation_steps = size // (micro_batch * devices)
+
+    @property
+    def examples_per_step(self) -> int:
+        """The effective batch size, whether it was given or follows from the other settings."""
+        return self.per_device_train_batch_size * self.gradient_accumulation_steps * self.world_size

@@ -1,0 +1,56 @@
+"""The one module that DDP or DeepSpeed wraps."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..engine import Targets, TokenLoss
+from ..model import LatentCoTForCausalLM
+from .monitoring import mean_over_ranks
+
+Batch = dict[str, Any]
+Outputs = dict[str, Tensor]
+
+
+class TrainingModule(nn.Module):
+    """The student, and the heads that exist only during training. A method's subclass runs all its passes in `forward`.
+
+    One call and one backward pass for each batch keep DDP and ZeRO correct. As with peft's models, what this module
+    lacks is looked up on the student, so `trainer.model.generate_latent(...)` works.
+    """
+
+    def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
+        super().__init__()
+        self.student = student
+        self.heads = nn.ModuleDict(heads)
+        self.token_loss = TokenLoss(student.get_output_embeddings())
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name == "student" or name.startswith("_"):
+                raise
+            return getattr(self.student, name)
+
+    def forward(self, batch: Batch) -> Outputs:
+        """Run every pass and head, and return the states, scores and token losses that `compute_loss` needs."""
+        raise NotImplementedError
+
+    def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
+        """The losses (M,) at the labelled ones of packed states (T, D)."""
+        return self.token_loss(states.index_select(0, targets["index"]), targets["labels"])
+
+    def trained_tensors(self) -> dict[str, Tensor]:
+        """All that training changes: trainable parameters, and the heads' statistics."""
+        tensors: dict[str, Tensor] = {name: value for name, value in self.named_parameters() if value.requires_grad}
+        for prefix, module in self.heads.named_modules(prefix="heads"):
+            if isinstance(module, nn.BatchNorm1d):
+                tensors.update(module.named_buffers(prefix=prefix))
+        return tensors
+
+    def average_statistics(self, accelerator: Any) -> None:
+        """Give every rank the same BatchNorm statistics, so that one checkpoint stands for all."""
+        for module in self.heads.modules() if accelerator.num_processes > 1 else ():
+            for buffer in module.buffers() if isinstance(module, nn.BatchNorm1d) else ():
+                buffer.copy_(mean_over_ranks(buffer.float(), accelerator))

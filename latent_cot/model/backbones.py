@@ -20,7 +20,7 @@ def unsupported(name: str, reason: str) -> ValueError:
 
 def check_config(config: PreTrainedConfig) -> None:
     """Refuse what the configuration alone shows to be unsupported."""
-    if config.is_encoder_decoder or not getattr(config, "is_decoder", True):
+    if config.is_encoder_decoder:
         raise unsupported(config.model_type, "it is not a decoder-only model")
     if not getattr(config, "num_attention_heads", None):
         raise unsupported(config.model_type, "it has no attention layers of its own")

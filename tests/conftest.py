@@ -1,0 +1,80 @@
+import atexit
+import os
+import shutil
+import tempfile
+
+# Before any Hugging Face library reads them. Child processes inherit these.
+HOME = tempfile.mkdtemp(prefix="latent-cot-tests-")
+atexit.register(shutil.rmtree, HOME, ignore_errors=True)
+os.environ.pop("LATENT_COT_DATA", None)
+os.environ.update(
+    HF_HOME=HOME,
+    HF_HUB_OFFLINE="1",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    HF_HUB_DISABLE_XET="1",
+    HF_HUB_DISABLE_PROGRESS_BARS="1",
+    HF_DATASETS_DISABLE_PROGRESS_BARS="1",
+    TOKENIZERS_PARALLELISM="false",
+    OMP_NUM_THREADS="1",
+    CUDA_VISIBLE_DEVICES="",
+)
+
+import pytest  # noqa: E402
+
+from tests import helpers  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real benchmarks, tokenizers and configurations beside the checkout."""
+    if not helpers.SHARED.is_dir():
+        pytest.skip("needs ../shared/data")
+    return helpers.SHARED
+
+
+@pytest.fixture(scope="session")
+def backbone_dir(tmp_path_factory):
+    return helpers.save_backbone(tmp_path_factory.mktemp("backbone"), "llama")
+
+
+@pytest.fixture(scope="session")
+def sums_file(tmp_path_factory):
+    return helpers.write_jsonl(tmp_path_factory.mktemp("data") / "sums.jsonl", helpers.SUMS)
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """The folder of a GPT-2 that has memorised `SUMS` with three latents."""
+    folder = tmp_path_factory.mktemp("trained")
+    trainer = helpers.make_trainer(folder, rows=helpers.SUMS, **helpers.MEMORISE | {"save_strategy": "steps"})
+    trainer.train()
+    trainer.save_model()
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and returns what it printed."""
+    from latent_cot.cli import main
+
+    def run(*words):
+        capsys.readouterr()
+        main([str(word) for word in words])
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def cli_error(cli, capsys):
+    """Runs a command that must fail, and returns its one line."""
+
+    def run(*words):
+        with pytest.raises(SystemExit) as stop:
+            cli(*words)
+        assert stop.value.code == 2
+        lines = capsys.readouterr().err.strip().splitlines()
+        assert lines[-1].startswith("error: ") and not any("Traceback" in line for line in lines)
+        return lines[-1]
+
+    return run

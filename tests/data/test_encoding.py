@@ -1,0 +1,59 @@
+import pytest
+from tokenizers import processors
+from transformers import AutoTokenizer, PreTrainedTokenizerFast
+from transformers.convert_slow_tokenizer import TikTokenConverter
+
+from latent_cot import load_examples
+from latent_cot.data import Encoder, TextFormat
+from tests.helpers import SUMS, make_tokenizer
+
+
+def llama_tokenizer(shared):
+    ranks = shared / "backbones/Llama-3.2-1B-Instruct/original/tokenizer.model"
+    special = ["<|begin_of_text|>", "<|end_of_text|>"]
+    backend = TikTokenConverter(vocab_file=str(ranks), extra_special_tokens=special).converted()
+    start = processors.TemplateProcessing(single=f"{special[0]} $A", special_tokens=[(special[0], 128000)])
+    backend.post_processor = processors.Sequence([processors.ByteLevel(trim_offsets=False), start])
+    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token=special[0], eos_token=special[1])
+
+
+def encode(tokenizer, rows, **options):
+    return Encoder(tokenizer, TextFormat(**options)).encode(load_examples(rows)).to_list()
+
+
+@pytest.mark.parametrize(
+    ("name", "anchors"), [("gpt2", ":::"), ("Qwen2.5-0.5B-Instruct", " : "), ("llama", " : ")], ids=str
+)
+def test_the_anchor_predicts_the_first_token_of_the_value_with_real_tokenizers(shared, name, anchors):
+    tokenizer = llama_tokenizer(shared) if name == "llama" else AutoTokenizer.from_pretrained(shared / "backbones" / name)
+    rows = [{"question": "The answer is: 7?", "steps": ["<<1+1=2>>", "b"], "answer": a} for a in ("7", "-12", "3.5")]
+    for row, anchor in zip(encode(tokenizer, rows), anchors, strict=True):
+        assert tokenizer.decode(row["answer_ids"][row["anchor"] - 1]) == anchor
+        assert tokenizer.decode(row["answer_ids"]) == f"The answer is: {row['answer']}{tokenizer.eos_token}"
+        assert row["question_ids"] == tokenizer.encode("The answer is: 7?")
+        assert tokenizer.decode(row["chain_ids"][: row["step_ends"][0]]) == "<<1+1=2>>"
+    prompt = encode(tokenizer, rows, prompt_template="Q:\n{question}\n")[0]["question_ids"]
+    assert tokenizer.decode(prompt) == f"{tokenizer.bos_token if name == 'llama' else ''}Q:\nThe answer is: 7?\n"
+
+
+def test_the_last_step_is_dropped_only_when_asked():
+    tokenizer, rows = make_tokenizer(), [{"question": "q", "steps": ["2+3=5", "5*4=20"], "answer": "20"}]
+    assert tokenizer.decode(encode(tokenizer, rows, drop_last_step=True)[0]["chain_ids"]) == "2+3=5"
+    assert tokenizer.decode(encode(tokenizer, rows)[0]["chain_ids"]) == "2+3=5 5*4=20"
+
+
+def test_a_token_that_spans_the_forced_prefix_is_split():
+    tokenizer = make_tokenizer()
+    (row,) = encode(tokenizer, [{"question": "q", "answer": "wer"}], answer_prefix="The ans", answer_template="{answer}")
+    assert row["answer_ids"][: row["anchor"]] == tokenizer.encode("The ans")
+    assert tokenizer.decode(row["answer_ids"]) == "The answer<eos>"
+
+
+def test_encoding_is_cached_by_content_tokenizer_and_format(monkeypatch):
+    calls, original = [], Encoder.__call__
+    monkeypatch.setattr(Encoder, "__call__", lambda self, batch: calls.append(1) or original(self, batch))
+    rows, other = [row | {"question": f"cached {row['question']}"} for row in SUMS], make_tokenizer()
+    assert encode(make_tokenizer(), rows) == encode(make_tokenizer(), rows) and len(calls) == 1
+    other.add_tokens(["cached"])
+    encode(other, rows), encode(make_tokenizer(), rows[::-1]), encode(make_tokenizer(), rows, drop_last_step=True)
+    assert len(calls) == 4

@@ -1,0 +1,71 @@
+import gc
+import random
+import weakref
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
+from tests import reference
+from tests.helpers import make_backbone, make_trainer, whole_batch
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_trunk_and_branch_equal_each_sequence_alone(seed):
+    draw = random.Random(seed)
+    backbone = make_backbone("mistral", sliding_window=draw.choice([3, 6, None])) if seed % 2 else make_backbone()
+    prepare_backbone(backbone)
+    rows = [draw.choices(range(300), k=draw.randint(1, 40)) for _ in range(draw.randint(1, 7))]
+    tails = [draw.choices(range(300), k=draw.randint(1, 6)) for _ in rows]
+    forks, kept = [draw.randint(1, len(row)) for row in rows], [draw.randint(1, 3) for _ in rows]
+    vectors, trunk, tail = torch.randn(3, len(rows), 32), pack(rows), pack(tails, tail=True)
+
+    branch = Branch(backbone, trunk, fork(trunk, forks), vectors[0])
+    branch.step(vectors[1]), branch.step(vectors[2])
+    ends = branch.finish(tail, [], torch.tensor(kept))[-1].split([len(ids) for ids in tails])
+    for b, states in enumerate(branch.trunk_states[-1].split([len(row) for row in rows])):
+        embeds = reference.embed(backbone, rows[b])
+        assert_close(states, reference.run(backbone, embeds)[1][-1])
+        alone = reference.run(backbone, embeds[: forks[b]], vectors[: kept[b], b], reference.embed(backbone, tails[b]))
+        assert_close(ends[b], alone[1][-1, -len(tails[b]) :])
+
+
+def test_later_tokens_and_batch_mates_never_change_earlier_states():
+    backbone = make_backbone()
+    prepare_backbone(backbone)
+    first = run_trunk(backbone, pack([[5, 6, 7, 8], [1, 2, 3]]))
+    second = run_trunk(backbone, pack([[5, 6, 9, 9], [4, 4, 4]]))
+    assert torch.equal(first[:2], second[:2]) and not torch.allclose(first[2], second[2])
+
+
+def test_the_student_never_sees_the_chain(tmp_path):
+    trainer = make_trainer(tmp_path)
+    rows = list(trainer.train_dataset)
+    changed = [row | {"chain_ids": row["chain_ids"][::-1]} for row in rows]
+    first, second = (trainer.model(trainer.data_collator(batch)) for batch in (rows, changed))
+    assert torch.equal(first["latents"], second["latents"]) and torch.equal(first["ce_student"], second["ce_student"])
+    assert not torch.equal(first["ce_teacher"], second["ce_teacher"])
+
+
+def test_a_step_is_n_plus_1_passes_over_only_the_positions_that_are_needed(tmp_path):
+    trainer, passes = make_trainer(tmp_path), []
+    trainer.model.backbone.transformer.h[0].register_forward_pre_hook(lambda _, args: passes.append(args[0].shape[1]))
+    trainer.model(whole_batch(trainer))
+    rows = trainer.train_dataset
+    assert len(passes) == 3 + 1
+    assert sum(passes) == sum(row["length"] - 1 + 3 + 2 + len(row["answer_ids"]) - 1 for row in rows)
+
+
+def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
+    backbone = make_backbone("llama").train()
+    prepare_backbone(backbone)
+    backbone.activation_checkpointing_enable()
+    trunk = pack([[1, 2, 3]])
+    branch = Branch(backbone, trunk, fork(trunk, [2]), torch.randn(32))
+    branch.step(branch.state)
+    branch.finish(pack([[4, 5]], tail=True), [])[-1].sum().backward()
+    stored = [weakref.ref(key) for key, _ in branch.plan.memory.values()]
+    del branch
+    gc.collect()
+    assert stored and all(key() is None for key in stored)

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 # Imported on first use, so that `latent-cot --help` does not wait for torch.
+_METHODS = ("PMPS", "CODI", "SIMCoT", "Coconut", "CoLaR", "LatentSFT", "CoTSFT", "NoCoT")
 _HOMES = {
-    "CODIConfig": "methods",
-    "CODITrainer": "methods",
+    **{name + kind: "methods" for name in _METHODS for kind in ("Config", "Trainer")},
     "LatentCoTConfig": "model",
     "LatentCoTError": "errors",
     "LatentCoTForCausalLM": "model",
-    "PMPSConfig": "methods",
-    "PMPSTrainer": "methods",
     "answers_match": "evaluation",
     "load_examples": "data",
     "load_model": "training",

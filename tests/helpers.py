@@ -45,7 +45,7 @@ def _bpe():
     bpe = Tokenizer(models.BPE())
     bpe.pre_tokenizer, bpe.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
     alphabet = pre_tokenizers.ByteLevel.alphabet()
-    text = ["The answer is: What is <<>> << ### Answer: Question think 1 2"] * 9
+    text = ["The answer is: What is <<>> << Answer: Question think 1 2", "###"] * 9
     bpe.train_from_iterator(text, trainers.BpeTrainer(special_tokens=["<eos>"], initial_alphabet=alphabet))
     return bpe
 

@@ -45,9 +45,14 @@ class Row(TypedDict):
 
 @dataclass(frozen=True)
 class TextFormat:
-    """How a method writes an example. The defaults are those of PMPS and CODI."""
+    """How a method writes an example. The defaults are those of PMPS and CODI.
+
+    `opening` follows the prompt and any chat template, and is tokenised on its own.
+    """
 
     prompt_template: str = "{question}"
+    opening: str = ""
+    has_chain: bool = True
     step_separator: str = " "
     step_ending: str = ""
     answer_prefix: str = "The answer is:"
@@ -71,6 +76,7 @@ class Encoder:
         # A chat template brings its own special tokens.
         leading = self.leading_special_ids if before and not text_format.use_chat_template else []
         self.prompt_prefix_ids, self.prompt_suffix_ids = leading + self.ids(before), self.ids(after)
+        self.prompt_suffix_ids += self.ids(text_format.opening)
         self.answer_prefix_ids = self.ids(text_format.answer_prefix)
 
     def ids(self, text: str) -> list[int]:
@@ -102,7 +108,8 @@ class Encoder:
 
     def _chains(self, chains: list[list[str]]) -> tuple[list[list[int]], list[list[int]]]:
         separator, ending = self.format.step_separator, self.format.step_ending
-        kept = [[step + ending for step in (steps[:-1] if self.format.drop_last_step else steps)] for steps in chains]
+        last = 0 if not self.format.has_chain else -1 if self.format.drop_last_step else None
+        kept = [[step + ending for step in steps[:last]] for steps in chains]
         rows, step_ends = [], []
         for steps, (ids, offsets) in zip(kept, self._with_offsets(list(map(separator.join, kept))), strict=True):
             starts = [start for start, _ in offsets]

@@ -1,12 +1,42 @@
 """One file for each method: its config, its training-only heads and its trainer."""
 
 from ..training import LatentCoTTrainer
+from .coconut import CoconutConfig, CoconutTrainer
 from .codi import CODIConfig, CODITrainer
+from .colar import CoLaRConfig, CoLaRTrainer
+from .cot_sft import CoTSFTConfig, CoTSFTTrainer
+from .latent_sft import LatentSFTConfig, LatentSFTTrainer
+from .no_cot import NoCoTConfig, NoCoTTrainer
 from .pmps import PMPSConfig, PMPSTrainer
+from .sim_cot import SIMCoTConfig, SIMCoTTrainer
 
 METHODS: dict[str, type[LatentCoTTrainer]] = {
     "pmps": PMPSTrainer,
     "codi": CODITrainer,
+    "sim_cot": SIMCoTTrainer,
+    "coconut": CoconutTrainer,
+    "colar": CoLaRTrainer,
+    "latent_sft": LatentSFTTrainer,
+    "cot_sft": CoTSFTTrainer,
+    "no_cot": NoCoTTrainer,
 }
 
-__all__ = ["METHODS", "CODIConfig", "CODITrainer", "PMPSConfig", "PMPSTrainer"]
+__all__ = [
+    "METHODS",
+    "CODIConfig",
+    "CODITrainer",
+    "CoLaRConfig",
+    "CoLaRTrainer",
+    "CoTSFTConfig",
+    "CoTSFTTrainer",
+    "CoconutConfig",
+    "CoconutTrainer",
+    "LatentSFTConfig",
+    "LatentSFTTrainer",
+    "NoCoTConfig",
+    "NoCoTTrainer",
+    "PMPSConfig",
+    "PMPSTrainer",
+    "SIMCoTConfig",
+    "SIMCoTTrainer",
+]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..data import Row
+from ..data import Row, TextFormat
 from ..engine import Branch, fork, pack, padded_ranges, targets
 from ..losses import distillation_loss
 from ..model import LatentCoTForCausalLM
@@ -112,6 +112,9 @@ class CODITrainer(LatentCoTTrainer):
 
     method = "codi"
     config_class = CODIConfig
+
+    def text_format(self) -> TextFormat:
+        return TextFormat(drop_last_step=self.args.drop_last_step)
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
         return partial(teacher_and_student, num_latents=model.config.num_latents)

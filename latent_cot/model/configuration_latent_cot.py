@@ -21,6 +21,7 @@ class LatentCoTConfig(PreTrainedConfig):
         use_markers: Whether two learned vectors, `<bot>` and `<eot>`, enclose the latents.
         stop_token_id: If set, a question's latents end once this is its most likely next token.
         min_latents: The number of latents that run before `stop_token_id` is looked for.
+        latent_temperature: Above 0, the Gaussian head and the decision to stop are sampled.
         embedding_scale: The unit in which the Gaussian head models embeddings.
         mixture_top_k: The number of token embeddings in a mixture.
         prompt_template: The text around `{question}`, for the record; inference uses the ids below.
@@ -45,6 +46,7 @@ class LatentCoTConfig(PreTrainedConfig):
     use_markers: bool = True
     stop_token_id: int | None = None
     min_latents: int = 0
+    latent_temperature: float = 0.0
     embedding_scale: float = 1.0
     mixture_top_k: int = 10
     prompt_template: str = "{question}"

@@ -36,7 +36,46 @@ class Identity(nn.Module):
         return state
 
 
-FEEDBACK = {"projector": Projector, "identity": Identity}
+class GaussianHead(nn.Module):
+    """CoLaR's distribution over the next embedding, in units of `config.embedding_scale`."""
+
+    def __init__(self, config: LatentCoTConfig) -> None:
+        super().__init__()
+        self.config, width, inner = config, config.hidden_size, config.projector_hidden_size or config.hidden_size
+        self.body = nn.Sequential(nn.Linear(width, inner), nn.GELU(), nn.Linear(inner, inner), nn.LayerNorm(inner))
+        self.mean, self.log_std = nn.Linear(inner, width), nn.Linear(inner, width)
+
+    def distribution(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """μ and log σ, each shaped like `state`."""
+        inner = self.body(state.to(self.mean.weight.dtype))
+        return self.mean(inner), self.log_std(inner)
+
+    def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
+        latent, log_std = self.distribution(state)
+        if temperature := self.config.latent_temperature:
+            latent = latent + temperature * log_std.exp() * torch.randn_like(latent)
+        return (self.config.embedding_scale * latent).to(state.dtype)
+
+
+def mix_embeddings(backbone: PreTrainedModel, ids: Tensor, shares: Tensor) -> Tensor:
+    """The weighted sums (M, D) of the input embeddings of tokens (M, K)."""
+    embeddings = backbone.get_input_embeddings()(ids)
+    return (embeddings * shares[..., None]).sum(dim=-2).to(embeddings.dtype)
+
+
+class Mixture(nn.Module):
+    """Latent-SFT's mixture of the likeliest next tokens' embeddings."""
+
+    def __init__(self, config: LatentCoTConfig) -> None:
+        super().__init__()
+        self.config = config
+
+    def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
+        logits, ids = backbone.get_output_embeddings()(state).topk(self.config.mixture_top_k)
+        return mix_embeddings(backbone, ids, logits.float().softmax(dim=-1))
+
+
+FEEDBACK = {"projector": Projector, "identity": Identity, "gaussian": GaussianHead, "mixture": Mixture}
 
 
 def build_feedback(config: LatentCoTConfig) -> nn.Module:

@@ -115,6 +115,11 @@ def _anyone(active: Tensor, synced: bool) -> bool:
     return bool(count)
 
 
+def _next_token(model: Any, state: Tensor) -> Tensor:
+    logits, temperature = model.get_output_embeddings()(state), model.config.latent_temperature
+    return (logits.float() / temperature).softmax(-1).multinomial(1)[:, 0] if temperature else logits.argmax(-1)
+
+
 def think(model: Any, context: Context, steps: int, edit: EditLatent | None, synced: bool) -> list[Tensor]:
     """Append up to `steps` latents, and return the states at those that have run.
 
@@ -124,7 +129,7 @@ def think(model: Any, context: Context, steps: int, edit: EditLatent | None, syn
     for step in range(steps):
         states.append(state := context.advance())
         if config.stop_token_id is not None and step >= config.min_latents:
-            goes_on = model.get_output_embeddings()(state).argmax(-1) != config.stop_token_id
+            goes_on = _next_token(model, state) != config.stop_token_id
             active = goes_on if active is None else active & goes_on
             if not _anyone(active, synced):
                 break

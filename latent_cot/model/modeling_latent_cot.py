@@ -131,9 +131,15 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         table = self.get_input_embeddings().weight
         for module in filter(None, [self.projector, self.markers]):
             module.to(table.device, table.dtype)
+        self.start_markers_at(None)
+
+    @torch.no_grad()
+    def start_markers_at(self, token: int | None) -> None:
+        """Make both markers a copy of a token's input embedding, or of the mean of all."""
+        table = self.get_input_embeddings().weight
         if self.markers is not None:
-            with gathered([table]):
-                self.markers.weight.copy_(table.mean(dim=0))
+            with gathered([table, self.markers.weight], modify=True):
+                self.markers.weight.copy_(table.mean(dim=0) if token is None else table[token])
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 
-def gathered(parameters: Iterable[Tensor]) -> AbstractContextManager[Any]:
-    """Make parameters that ZeRO-3 has partitioned whole, for reading. Every rank must enter."""
+def gathered(parameters: Iterable[Tensor], modify: bool = False) -> AbstractContextManager[Any]:
+    """Make parameters that ZeRO-3 has partitioned whole, to read or to `modify`. Every rank must enter."""
     partitioned = [parameter for parameter in parameters if hasattr(parameter, "ds_id")]
     if not partitioned:
         return nullcontext()
@@ -18,7 +18,7 @@ def gathered(parameters: Iterable[Tensor]) -> AbstractContextManager[Any]:
         import deepspeed
     except ImportError as error:
         raise ImportError("These weights are partitioned by DeepSpeed. Install it to read them.") from error
-    return deepspeed.zero.GatheredParameters(partitioned)
+    return deepspeed.zero.GatheredParameters(partitioned, modifier_rank=0 if modify else None)
 
 
 def is_adapter_layer(module: nn.Module) -> bool:

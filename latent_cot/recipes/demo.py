@@ -10,10 +10,13 @@ from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, PreT
 from ..data.maze import COLOURS, ROOMS
 
 BACKBONE = "maze-gpt2"
+PROMPT_WORDS = (
+    "The answer is: ### Answer: Question: Let's think step by step:(Thinking speed:) <think> </think> "
+    "Please reason step, and put your final within \\boxed{}."
+)
 SETTINGS = {
     "model_name_or_path": BACKBONE,
     "dataset_name": "maze",
-    "num_latents": 5,
     "max_steps": 1500,
     "per_device_train_batch_size": 64,
     "per_device_eval_batch_size": 250,
@@ -25,7 +28,15 @@ SETTINGS = {
     "save_total_limit": 1,
     "do_eval": True,
 }
-METHOD_SETTINGS: dict[str, dict[str, Any]] = {"pmps": {"alpha_max": 50, "prototype_weight": 1}}
+# Every latent method gets about one latent for each door.
+METHOD_SETTINGS: dict[str, dict[str, Any]] = {
+    "pmps": {"num_latents": 5, "alpha_max": 50, "prototype_weight": 1},
+    "codi": {"num_latents": 5},
+    "sim_cot": {"num_latents": 5},
+    "coconut": {"latents_per_step": 1, "max_stage": 5},
+    "colar": {"compression_rate": 1, "training_rates": [1], "projector_hidden_size": 96, "num_latents": 16},
+    "latent_sft": {"compression_rate": 1, "num_latents": 16},
+}
 
 
 def demo_settings(method: str) -> dict[str, Any]:
@@ -37,12 +48,13 @@ def demo_settings(method: str) -> dict[str, Any]:
 
 def maze_tokenizer() -> PreTrainedTokenizerFast:
     """One token for each word of the maze, and of the methods' prompts."""
-    words = ["From", "go", *COLOURS, *map(str, range(1, ROOMS + 1)), "The", "answer", "is"]
-    tokens = ["<eos>", "<unk>", "?", ":", *(f"▁{word}" for word in words)]
+    punctuation = pre_tokenizers.Split(Regex("[?:(){}]"), "isolated")
+    splitter = pre_tokenizers.Sequence([pre_tokenizers.Metaspace(), punctuation])
+    text = " ".join(["From go?", *COLOURS, *(f"{room}:{room}" for room in range(1, ROOMS + 1)), PROMPT_WORDS])
+    tokens = dict.fromkeys(["<eos>", "<unk>", *(word for word, _ in splitter.pre_tokenize_str(text))])
     tokenizer = Tokenizer(models.WordLevel({token: index for index, token in enumerate(tokens)}, unk_token="<unk>"))
-    tokenizer.normalizer = normalizers.Sequence([normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)])
-    punctuation = pre_tokenizers.Split(Regex("[?:]"), "isolated")
-    tokenizer.pre_tokenizer = pre_tokenizers.Sequence([pre_tokenizers.Metaspace(), punctuation])
+    spaces = [normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)]
+    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizers.Sequence(spaces), splitter
     tokenizer.decoder = decoders.Metaspace()
     return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<eos>", pad_token="<eos>", unk_token="<unk>")
 
@@ -51,5 +63,6 @@ def maze_backbone() -> PreTrainedModel:
     """A random two-layer GPT-2. With the usual, smaller initial weights it does not learn in the demo's time."""
     shape = {"n_layer": 2, "n_embd": 96, "n_head": 4, "n_positions": 256, "vocab_size": len(maze_tokenizer())}
     dropout = {"attn_pdrop": 0.0, "embd_pdrop": 0.0, "resid_pdrop": 0.0}
-    config = GPT2Config(**shape, **dropout, initializer_range=0.1, bos_token_id=None, eos_token_id=0, pad_token_id=0)
+    tokens = {"bos_token_id": None, "eos_token_id": 0, "pad_token_id": 0}
+    config = GPT2Config(**shape, **dropout, **tokens, initializer_range=0.1, activation_function="gelu")
     return AutoModelForCausalLM.from_config(config)

@@ -79,8 +79,7 @@ class Recipe:
         folder, resumes = Path(self.args.output_dir), str(self.args.resume_from_checkpoint).lower()
         if folder.is_file():
             raise LatentCoTError(f"{folder} is a file. Give a folder as output_dir.")
-        taken = storage.holds_model(folder) or storage.checkpoints_in(folder)
-        if taken and resumes in ("none", "false") and not self.args.overwrite_output_dir:
+        if storage.holds_run(folder) and resumes in ("none", "false") and not self.args.overwrite_output_dir:
             raise storage.occupied(folder)
 
     def load_data(self) -> tuple[Dataset, Dataset | None]:

@@ -56,30 +56,36 @@ class CheckpointingTrainer(Trainer):
         folder = Path(self.args.output_dir)
         resume = {"true": True, "false": False, "none": None}.get(str(resume).lower(), resume)
         kept = storage.checkpoints_in(folder)
-        if resume is True and not kept:
-            logger.warning(f"{folder} holds no checkpoint, so training starts from the beginning.")
+        if resume is True and not kept and not storage.holds_model(folder):
+            if not storage.holds_run(folder):
+                logger.warning(f"{folder} holds no checkpoint, so training starts from the beginning.")
+            return None
         checkpoint = (kept[-1] if kept else None) if resume is True else Path(resume) if resume else None
         foreign = checkpoint is None or checkpoint.resolve().parent != folder.resolve()
         if foreign and folder_was_occupied:
             if not self.args.overwrite_output_dir:
                 raise storage.occupied(folder)
             self.accelerator.wait_for_everyone()
-            for path in kept if self.args.should_save else []:
+            for path in [*kept, *folder.glob(storage.STAGES_FOLDER)] if self.args.should_save else []:
                 shutil.rmtree(path)
+            self.accelerator.wait_for_everyone()
         if checkpoint is None:
             return None
-        about, stored = storage.read_checkpoint(checkpoint)
-        storage.check_frozen(checkpoint, stored, self.frozen_sample)
+        about, _ = storage.read_checkpoint(checkpoint)
         if about["save_only_model"]:
             raise LatentCoTError(f"{checkpoint} was saved with save_only_model, so it can only be exported.")
+        self.check_identity(checkpoint, about["identity"])
+        return str(checkpoint)
+
+    def check_identity(self, path: Path, identity: dict[str, Any]) -> None:
+        """Refuse what a run with another `run_identity` has stored."""
         for name, value in self.run_identity().items():
             position_only = name in ("training data", "effective batch size") and self.args.ignore_data_skip
-            if about["identity"].get(name, value) != value and not position_only:
+            if identity.get(name, value) != value and not position_only:
                 raise LatentCoTError(
-                    f"{checkpoint} belongs to another run: its {name} is {about['identity'][name]}, not {value}. Use "
-                    "the settings that it started with, or a new output_dir."
+                    f"{path} belongs to another run: its {name} is {identity[name]}, not {value}. Use the settings "
+                    "that it started with, or a new output_dir."
                 )
-        return str(checkpoint)
 
     def _backbone_source(self) -> str | None:
         """Where the frozen weights can be loaded from again, if anywhere."""

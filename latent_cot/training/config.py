@@ -130,6 +130,9 @@ class LatentCoTTrainingConfig(TrainingArguments):
         self.per_device_train_batch_size = micro_batch
         self.gradient_accumulation_steps = size // (micro_batch * devices)
 
+    def fit_budget(self) -> None:
+        """Make `max_steps` or `num_train_epochs` cover all of a method's runs. Most methods have only one."""
+
     @property
     def examples_per_step(self) -> int:
         """The effective batch size, whether it was given or follows from the other settings."""

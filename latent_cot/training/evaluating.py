@@ -1,7 +1,8 @@
 """Evaluation by real generation, inside `Trainer`'s own loop, which counts each example once across ranks."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from datasets import Dataset
 from torch import Tensor
@@ -24,6 +25,8 @@ class EvaluatingTrainer(ExportingTrainer):
     `compute_metrics` and `predict()` get generated token ids, and the reference answers' ids, padded with -100.
     """
 
+    # False where the loss needs labels that only the training examples have.
+    evaluates_loss: ClassVar[bool] = True
     eval_meter: Meter
     # By data set: the step at which it was measured, and the result.
     results: dict[tuple[str, str], tuple[int, dict[str, Any]]]
@@ -32,9 +35,14 @@ class EvaluatingTrainer(ExportingTrainer):
         """Read and encode an evaluation set."""
         raise NotImplementedError
 
-    def plan_batch(self, batch: Batch, micro_step: int) -> Batch:
-        """Lay out a batch in a way that depends on the step. Most methods do it all in `batch_layout`."""
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
+        """Lay out a batch in a way that depends on the step. `micro_step` is `None` in evaluation."""
         return batch
+
+    def step_generator(self, micro_step: int | None) -> np.random.Generator:
+        """Random numbers for `plan_batch` that a resumed run repeats, and that differ between ranks."""
+        place = [] if micro_step is None else [1 + self.state.global_step, micro_step, self.args.process_index]
+        return np.random.default_rng([self.args.seed, *place])
 
     def get_eval_dataloader(self, eval_dataset: Any = None) -> Any:
         if eval_dataset is not None and not (isinstance(eval_dataset, str) and isinstance(self.eval_dataset, dict)):
@@ -49,9 +57,10 @@ class EvaluatingTrainer(ExportingTrainer):
     @torch.no_grad()
     def prediction_step(
         self, model: Any, inputs: Batch, prediction_loss_only: bool, ignore_keys: Any = None
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        inputs = self._prepare_inputs(self.plan_batch(inputs, 0))
-        loss = self.compute_loss(model, inputs).detach()
+    ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        loss = None
+        if self.evaluates_loss:
+            loss = self.compute_loss(model, self._prepare_inputs(self.plan_batch(inputs, None))).detach()
         if prediction_loss_only:
             return loss, None, None
         student = self.model.student
@@ -63,7 +72,7 @@ class EvaluatingTrainer(ExportingTrainer):
             )
         rows = [torch.tensor(until_eos(student, row)) for row in generated.tolist()]
         predictions = pad_sequence(rows, batch_first=True, padding_value=IGNORED)
-        return loss, predictions.to(loss.device), inputs["answer_ids"]
+        return loss, predictions.to(self.args.device), inputs["answer_ids"].to(self.args.device)
 
     def evaluation_loop(
         self,

@@ -1,10 +1,11 @@
 """Puts peft's adapters into a backbone, in place."""
 
 import copy
+from dataclasses import replace
 
 from peft import PeftConfig, inject_adapter_in_model
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import AutoModelForCausalLM, PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from ..errors import LatentCoTError
@@ -16,8 +17,32 @@ def has_adapters(model: nn.Module) -> bool:
     return any(map(is_adapter_layer, model.modules()))
 
 
-def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig) -> None:
-    """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted."""
+def remove_adapters(model: nn.Module, merge: bool) -> None:
+    """Leave a plain model whose weights all train, with or without what the adapters have learned."""
+    for name, layer in [(name, module) for name, module in model.named_modules() if is_adapter_layer(module)]:
+        if merge:
+            layer.merge()
+        model.set_submodule(name, layer.get_base_layer())
+    for module in model.modules():
+        vars(module).pop("peft_config", None)
+    model.requires_grad_()
+
+
+def plain_copy(backbone: PreTrainedModel) -> PreTrainedModel:
+    """A trainable copy of a backbone as it was loaded, without its adapters."""
+    if any(hasattr(parameter, "ds_id") for parameter in backbone.parameters()):
+        # Weights that ZeRO-3 has partitioned cannot be copied, but they came from somewhere.
+        return AutoModelForCausalLM.from_pretrained(backbone.name_or_path, dtype=backbone.dtype)
+    twin = copy.deepcopy(backbone)
+    remove_adapters(twin, merge=False)
+    return twin
+
+
+def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, with_embeddings: bool = False) -> None:
+    """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted.
+
+    `with_embeddings` adapts the input embeddings too, which suits a backbone that has no LM head.
+    """
     if has_adapters(backbone):
         raise LatentCoTError("This model already has adapters. Leave peft_config out to go on training them.")
     if peft_config.is_prompt_learning:
@@ -33,5 +58,13 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig) -> None:
     if hasattr(peft_config, "fan_in_fan_out"):
         peft_config.fan_in_fan_out = any(isinstance(module, Conv1D) for module in backbone.modules())
     inject_adapter_in_model(peft_config, backbone)
-    if is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
+    if with_embeddings:
+        name = next(name for name, module in backbone.named_modules() if module is backbone.get_input_embeddings())
+        # Under the same name, so that both sets are active together.
+        del backbone.peft_config
+        trained = [parameter for parameter in backbone.parameters() if parameter.requires_grad]
+        inject_adapter_in_model(replace(peft_config, target_modules=[name], fan_in_fan_out=False), backbone)
+        for parameter in trained:
+            parameter.requires_grad_()
+    elif is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
         raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")

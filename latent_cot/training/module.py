@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from ..engine import Targets, TokenLoss
 from ..model import LatentCoTForCausalLM
@@ -36,6 +37,12 @@ class TrainingModule(nn.Module):
     def forward(self, batch: Batch) -> Outputs:
         """Run every pass and head, and return the states, scores and token losses that `compute_loss` needs."""
         raise NotImplementedError
+
+    def activation_checkpointing_enable(self, **options: Any) -> None:
+        """Checkpoint the student's layers, and those of any language model among the heads."""
+        for model in [self.student, *self.heads.values()]:
+            if isinstance(model, PreTrainedModel):
+                model.activation_checkpointing_enable(**options)
 
     def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
         """The losses (M,) at the labelled ones of packed states (T, D)."""

@@ -56,19 +56,29 @@ def widen_trainable(module: nn.Module) -> None:
             parameter.data = parameter.data.float()
 
 
-def _has_any(rows: Dataset, column: str) -> bool:
-    return bool(pc.max(pc.list_value_length(rows.with_format("arrow")[column][:])).as_py())
+def _longest(rows: Dataset, column: str) -> int:
+    return pc.max(pc.list_value_length(rows.with_format("arrow")[column][:])).as_py()
 
 
-def encode_training(examples: Dataset, encoder: Encoder, max_length: int, extra: int, needs_chains: bool) -> Dataset:
-    """Encode training examples, and drop those that are too long."""
-    if needs_chains and not _has_any(examples, "steps"):
+def check_chains(examples: Dataset, method: str, needs_steps: bool) -> None:
+    """Refuse data without chains, or without the separate steps that the method needs."""
+    name, longest = examples.info.dataset_name, _longest(examples, "steps")
+    if not longest:
         raise LatentCoTError(
-            f"{examples.info.dataset_name} has no reasoning steps, so it can be evaluated but not trained on. Add a "
-            "`steps` column, or name it with --columns steps=NAME."
+            f"{name} has no reasoning steps, so it can be evaluated but not trained on. Add a `steps` column, or name "
+            "it with --columns steps=NAME."
         )
+    if needs_steps and longest == 1:
+        raise LatentCoTError(
+            f"{method} needs delimited steps, and every chain of {name} is one piece of text. Give `steps` as lists, "
+            "or use a method that takes whole chains, such as pmps."
+        )
+
+
+def encode_training(examples: Dataset, encoder: Encoder, max_length: int, extra: int) -> Dataset:
+    """Encode training examples, and drop those that are too long."""
     rows = within_limit(encoder.encode(examples), max_length, extra, "training")
-    if needs_chains and encoder.format.drop_last_step and not _has_any(rows, "chain_ids"):
+    if encoder.format.drop_last_step and not _longest(rows, "chain_ids"):
         logger.warning("Every chain is one step, which drop_last_step removes. To train on them, set it to false.")
     return rows
 

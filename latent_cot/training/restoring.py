@@ -15,9 +15,8 @@ from transformers import AutoTokenizer, GenerationConfig
 
 from ..errors import LatentCoTError, first_line
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
-from ..model.weights import is_adapter_layer
 from . import storage
-from .lora import add_adapters
+from .lora import add_adapters, remove_adapters
 
 
 @contextmanager
@@ -41,13 +40,6 @@ def load_tokenizer(source: Any, **kwargs: Any) -> Any:
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise LatentCoTError(f"{source} holds no tokenizer. Save one there with tokenizer.save_pretrained().")
     return tokenizer
-
-
-def _merge_adapters(model: LatentCoTForCausalLM) -> None:
-    for name, layer in [(name, module) for name, module in model.named_modules() if is_adapter_layer(module)]:
-        layer.merge()
-        model.set_submodule(name, layer.get_base_layer())
-    vars(model.backbone).pop("peft_config", None)
 
 
 def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCausalLM:
@@ -76,11 +68,11 @@ def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCau
         # Merge from the trained precision, and round once.
         parameter.data = parameter.data.float()
     storage.assign(folder, {name: value for name, value in stored.items() if name.startswith("student.")}, parameters)
-    _merge_adapters(model)
+    remove_adapters(model, merge=True)
     for parameter in model.parameters():
         parameter.data = parameter.data.to(model.dtype)
     model.generation_config = GenerationConfig.from_pretrained(folder)
-    return model.requires_grad_().eval()
+    return model.eval()
 
 
 def load_model(source: str | os.PathLike[str], *, backbone: str | os.PathLike[str] | None = None, dtype: str | None = None) -> Any:

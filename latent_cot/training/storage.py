@@ -3,6 +3,7 @@
     run.json                 settings, seed, effective batch size and versions
     train_questions.npy      hashes of the training questions, for the overlap warning
     frozen.safetensors       the frozen weights, once, if they were not loaded from a name or a path
+    stages/                  the earlier runs of a method that has several
     checkpoint-N/            checkpoint.json, trained.safetensors, config, tokenizer, optimiser, scheduler, random state
 """
 
@@ -25,6 +26,7 @@ from ..model.weights import gathered
 
 CHECKPOINT_VERSION = 1
 RUN_FILE, QUESTIONS_FILE, FROZEN_FILE = "run.json", "train_questions.npy", "frozen.safetensors"
+STAGES_FOLDER = "stages"
 CHECKPOINT_FILE, TRAINED_FILE = "checkpoint.json", "trained.safetensors"
 # A few values of each frozen tensor are stored under this prefix, by which a wrong backbone is recognised.
 SAMPLE = "frozen_sample."
@@ -39,6 +41,11 @@ def checkpoints_in(folder: Path) -> list[Path]:
 def holds_model(folder: Path) -> bool:
     """Whether an export, ours or not, is in the folder."""
     return any(folder.glob("model*.safetensors")) or any(folder.glob("pytorch_model*.bin"))
+
+
+def holds_run(folder: Path) -> bool:
+    """Whether the folder holds anything that training has produced."""
+    return holds_model(folder) or bool(checkpoints_in(folder)) or any(folder.glob(f"{STAGES_FOLDER}/*"))
 
 
 def trained_questions(folder: Path) -> Any:
@@ -77,7 +84,7 @@ def collect(tensors: Mapping[str, Tensor], keep: bool = True, first: int | None 
     copies = {}
     for name, tensor in tensors.items():
         with gathered([tensor]):
-            if keep:
+            if keep and not tensor.is_meta:
                 copies[name] = (tensor.data if first is None else tensor.data.flatten()[:first]).to("cpu", copy=True)
     return copies
 

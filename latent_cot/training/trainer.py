@@ -13,7 +13,7 @@ import torch
 from datasets import Dataset
 from peft import PeftConfig
 from torch import Tensor
-from transformers import set_seed
+from transformers import TrainerCallback, set_seed
 
 from ..data import Encoder, Row, TextFormat, load_examples
 from ..data.encoding import content_hash
@@ -59,8 +59,7 @@ class LatentCoTTrainer(EvaluatingTrainer):
 
     method: ClassVar[str]
     config_class: ClassVar[type[LatentCoTTrainingConfig]]
-    text_format: ClassVar[TextFormat] = TextFormat()
-    needs_chains: ClassVar[bool] = True
+    needs_steps: ClassVar[bool] = False
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
 
@@ -96,13 +95,12 @@ class LatentCoTTrainer(EvaluatingTrainer):
         prepare_backbone(model.backbone)
         if peft_config is not None:
             add_adapters(model.backbone, peft_config)
-        module = self.build_module(model)
+        self.peft_config, module = peft_config, self.build_module(model)
         preparing.widen_trainable(module)
         self.frozen_sample = storage.frozen_sample(module)
         self.train_meter, self.eval_meter, self.results = Meter(), Meter(), {}
         self._micro_batches, self._warned_of_collapse = 1, False
-        folder = Path(args.output_dir)
-        self._folder_was_occupied = storage.holds_model(folder) or bool(storage.checkpoints_in(folder))
+        self._folder_was_occupied = storage.holds_run(Path(args.output_dir))
         super().__init__(
             module,
             args,
@@ -112,9 +110,14 @@ class LatentCoTTrainer(EvaluatingTrainer):
             **kwargs | {"data_collator": preparing.Collator(self.batch_layout(model))},
         )
         self._termination = SaveOnTermination()
-        self.add_callback(self._termination)
+        for callback in [*self.own_callbacks(), self._termination]:
+            self.add_callback(callback)
 
     # What a method defines.
+
+    def text_format(self) -> TextFormat:
+        """How an example is written."""
+        return TextFormat()
 
     def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
         """The model config's fields that this method sets. The default is a fixed number of projected latents."""
@@ -133,6 +136,13 @@ class LatentCoTTrainer(EvaluatingTrainer):
         """The student with its training-only heads."""
         raise NotImplementedError
 
+    def own_callbacks(self) -> list[TrainerCallback]:
+        """Callbacks that are part of the method."""
+        return []
+
+    def run_earlier_stages(self) -> None:
+        """What must be trained before this trainer's own steps, or be loaded again when they are resumed."""
+
     def report(self, loss: Tensor, terms: dict[str, Any], outputs: Outputs, return_outputs: bool) -> Any:
         """The last line of a method's `compute_loss`: records the terms for the next log line."""
         if "latents" in outputs:
@@ -146,13 +156,14 @@ class LatentCoTTrainer(EvaluatingTrainer):
     # Set-up.
 
     def _set_up_student(self, model: LatentCoTForCausalLM, tokenizer: Any) -> None:
-        options = {"use_chat_template": self.args.use_chat_template}
-        options["drop_last_step"] = getattr(self.args, "drop_last_step", False)
-        self.encoder = Encoder(tokenizer, replace(self.text_format, **options))
+        self.encoder = Encoder(tokenizer, replace(self.text_format(), use_chat_template=self.args.use_chat_template))
         preparing.attach_tokenizer(model, tokenizer)
-        settings = {"stop_token_id": None, "min_latents": 0} | self.encoder.inference_settings()
+        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0} | self.encoder.inference_settings()
         preparing.configure(model, settings | self.inference_settings(model), self.args.seed)
-        model.config.method = self.method
+        if self.args.num_latents not in (None, model.config.num_latents):
+            logger.warning(f"Ignoring num_latents={self.args.num_latents}: {self.method} sets its own.")
+        self.continues, model.config.method = model.config.method == self.method, self.method
+        self._most_latents = model.config.num_latents
         model.generation_config.max_new_tokens = self.args.max_new_tokens or self.default_max_new_tokens
         positions = getattr(model.config.text_config, "max_position_embeddings", None) or self.args.max_length
         # A variable number of latents stands for the chain, and is never longer than it.
@@ -162,12 +173,14 @@ class LatentCoTTrainer(EvaluatingTrainer):
     def _set_up_data(self, train: Any, evaluation: Any) -> tuple[Dataset | None, Any]:
         self._trained_questions, self._data_record, self._data_hash = np.array([], dtype=np.uint64), {}, ""
         if train is not None:
-            examples = load_examples(train)
+            self.examples = examples = load_examples(train)
             self._trained_questions, self._data_hash = question_hashes(examples), content_hash(examples)[:16]
             # A question is shown in the model card, so only the demo's own are used.
             sample = examples[0]["question"] if examples.info.dataset_name.startswith("maze") else None
             self._data_record = {"dataset": examples.info.dataset_name, "example_question": sample}
-            train = preparing.encode_training(examples, self.encoder, *self._limits, self.needs_chains)
+            if self.encoder.format.has_chain:
+                preparing.check_chains(examples, self.method, self.needs_steps)
+            train = preparing.encode_training(examples, self.encoder, *self._limits)
             self._data_record |= {"examples": len(train), "dropped_examples": len(examples) - len(train)}
         if isinstance(evaluation, dict):
             return train, {name: self.encode_for_evaluation(part) for name, part in evaluation.items()}
@@ -187,7 +200,7 @@ class LatentCoTTrainer(EvaluatingTrainer):
     def run_identity(self) -> dict[str, Any]:
         return {
             "method": self.method,
-            "num_latents": self.model.config.num_latents,
+            "num_latents": self._most_latents,
             "use of DeepSpeed": self.is_deepspeed_enabled,
             "training data": self._data_hash,
             "effective batch size": self.args.examples_per_step,
@@ -229,6 +242,9 @@ class LatentCoTTrainer(EvaluatingTrainer):
             with storage.writing(folder / ".checkpoint"):
                 write_json(folder / storage.RUN_FILE, run | self._data_record)
                 np.save(folder / storage.QUESTIONS_FILE, self._trained_questions)
+        self.run_earlier_stages()
+        if checkpoint is not None:
+            storage.check_frozen(Path(checkpoint), storage.read_checkpoint(Path(checkpoint))[1], self.frozen_sample)
         with self._termination.listening(self.args.world_size):
             output = super().train(checkpoint, *args, **kwargs)
         self.finish_upload()
@@ -243,6 +259,10 @@ class LatentCoTTrainer(EvaluatingTrainer):
 
     def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: Any) -> tuple[list, Counts]:
         """The micro-batches of one optimiser step, and the `Counts` that `compute_loss` gets with each."""
+        if self.state.global_step >= self.state.max_steps:
+            # Resumed from its last step, the stock loop would take one more.
+            self.control.should_training_stop = True
+            return [], None
         batches = [batch for _, batch in zip(range(num_batches), epoch_iterator, strict=False)]
         batches = [self.plan_batch(batch, number) for number, batch in enumerate(batches)]
         if not batches:

@@ -1,0 +1,164 @@
+"""CoLaR's supervised stage: blocks of r chain tokens are merged, and a Gaussian head predicts the next block.
+
+    Question: Q Let's think step by step:(Thinking speed: r) ### c_1 … c_M ### Answer: answer
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..data import Encoder, Row, TextFormat
+from ..engine import pack, run_trunk, targets
+from ..errors import LatentCoTError
+from ..model import LatentCoTForCausalLM
+from ..model.weights import gathered
+from ..training import (
+    POSITIVE,
+    Batch,
+    Counts,
+    LatentCoTTrainer,
+    LatentCoTTrainingConfig,
+    Outputs,
+    TrainingModule,
+    setting,
+    token_mean,
+)
+
+SEPARATOR = "###"
+PROMPT = "Question: {{question}} Let's think step by step:(Thinking speed: {rate})"
+MAX_LATENTS, HEAD_WIDTH = 64, 2048
+
+
+@dataclass
+class CoLaRConfig(LatentCoTTrainingConfig):
+    """The settings of [`CoLaRTrainer`]. `num_latents` is the most that inference takes, 64 by default."""
+
+    compression_rate: int = setting(2, "r at inference: the tokens that one latent stands for.", 1)
+    training_rates: list[int] | None = setting(None, "The rates from which each batch draws. By default, 1 to 5.")
+    embedding_scale: float | None = setting(None, "κ. By default, the input embeddings' standard deviation.", POSITIVE)
+    latent_loss: str = setting("mse", "mse, the squared error of a sample, or nll, the negative log-likelihood.")
+    entropy_weight: float = setting(0.0, "The weight of the head's entropy. Above 0 lowers the entropy.")
+    latent_temperature: float = setting(0.0, "At inference, 0 is exact and 1 samples as the released code does.", 0)
+
+    def __post_init__(self) -> None:
+        if self.latent_loss not in ("mse", "nll"):
+            raise LatentCoTError(f"latent_loss must be mse or nll, not {self.latent_loss!r}.")
+        if min(self.rates) < 1 or self.compression_rate not in self.rates:
+            raise LatentCoTError(f"training_rates must be 1 or more, and hold compression_rate={self.compression_rate}.")
+        super().__post_init__()
+
+    @property
+    def rates(self) -> list[int]:
+        """The rates that are trained."""
+        return self.training_rates or [1, 2, 3, 4, 5]
+
+
+def compressed(rows: list[Row], prompts: list[list[int]], rate: int, draw: np.random.Generator) -> Batch:
+    """Each position is a block of tokens: `rate` of them in the chain, and one elsewhere. Prompts end in `###`."""
+    sequences, blocks, written, thinking = [], [], [], []
+    for row, prompt in zip(rows, prompts, strict=True):
+        chain, answer = row["chain_ids"], row["answer_ids"]
+        merged = [chain[start : start + rate] for start in range(0, len(chain), rate)]
+        drawn = [block[draw.integers(len(block))] for block in merged]
+        sequences.append(prompt + drawn + answer[:-1])
+        blocks += [[token] for token in prompt] + merged + [[token] for token in answer[:-1]]
+        written.append(prompt[-1:] + drawn + answer)
+        thinking.append(prompt[-1:] + drawn)
+    trunk, asked = pack(sequences), np.array([len(prompt) for prompt in prompts])
+    sizes, thinks = torch.tensor([len(block) for block in blocks]), targets(trunk, asked - 1, thinking)["index"]
+    scales = torch.ones(len(blocks))
+    in_chain = targets(trunk, asked, [text[1:] for text in thinking])["index"]
+    scales[in_chain] = 1 / (sizes[in_chain].sqrt() + 1e-5)
+    return {
+        "trunk": trunk,
+        "tokens": torch.tensor([token for block in blocks for token in block]),
+        "token_places": torch.arange(len(blocks)).repeat_interleave(sizes),
+        "scales": scales,
+        "targets": targets(trunk, asked - 2, written),
+        "thinks": thinks,
+        "counts": {"ce": sum(map(len, written)), "latent": len(thinks)},
+    }
+
+
+class CoLaRModule(TrainingModule):
+    """One teacher-forced pass. Gives the head's `mean` and `log_std` (M, D), and their `target`."""
+
+    def forward(self, batch: Batch) -> Outputs:
+        student = self.student
+        tokens = student.get_input_embeddings()(batch["tokens"])
+        sums = tokens.new_zeros(len(batch["scales"]), tokens.shape[1]).index_add(0, batch["token_places"], tokens)
+        embeds = (sums * batch["scales"][:, None]).to(tokens.dtype)
+        states = run_trunk(student.backbone, batch["trunk"], embeds)
+        mean, log_std = student.projector.distribution(states.index_select(0, batch["thinks"]))
+        target = embeds.detach()[batch["thinks"] + 1].float() / student.config.embedding_scale
+        ce = self.cross_entropy(states, batch["targets"])
+        return {"ce": ce, "mean": mean.float(), "log_std": log_std.float(), "target": target}
+
+
+class CoLaRTrainer(LatentCoTTrainer):
+    """Trains with `L = CE + L_latent + w·entropy`. See [`LatentCoTTrainer`] for the arguments."""
+
+    method = "colar"
+    config_class = CoLaRConfig
+
+    def text_format(self) -> TextFormat:
+        return TextFormat(
+            prompt_template=PROMPT.format(rate=self.args.compression_rate),
+            opening=SEPARATOR,
+            step_separator="\n",
+            answer_prefix=SEPARATOR,
+            answer_template="Answer:{answer}",
+        )
+
+    def _embedding_scale(self, model: LatentCoTForCausalLM) -> float:
+        table = model.get_input_embeddings().weight
+        if model.config.method == self.method or table.is_meta:
+            return model.config.embedding_scale
+        with gathered([table]):
+            return table.std().item()
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+        args, stop = self.args, self.encoder.answer_prefix_ids
+        if len(stop) != 1:
+            raise LatentCoTError(f"CoLaR stops at {SEPARATOR}, which is not one token here. Add it to the tokenizer.")
+        return {
+            "feedback": "gaussian",
+            "use_markers": False,
+            "projector_hidden_size": args.projector_hidden_size or HEAD_WIDTH,
+            "num_latents": MAX_LATENTS if args.num_latents is None else args.num_latents,
+            "min_latents": 1,
+            "stop_token_id": stop[0],
+            "embedding_scale": args.embedding_scale or self._embedding_scale(model),
+            "latent_temperature": args.latent_temperature,
+        }
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        formats = {rate: replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate)) for rate in self.args.rates}
+        self.suffixes = {rate: Encoder(model.tokenizer, each).prompt_suffix_ids for rate, each in formats.items()}
+        return CoLaRModule(model)
+
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
+        rows, draw = batch["examples"].rows, self.step_generator(micro_step)
+        rate = self.args.compression_rate if micro_step is None else int(draw.choice(self.args.rates))
+        prompts = [row["question_ids"][: -len(self.encoder.prompt_suffix_ids)] + self.suffixes[rate] for row in rows]
+        return batch | compressed(rows, prompts, rate, draw)
+
+    def compute_loss(
+        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Any:
+        outputs, counts = model(inputs), num_items_in_batch
+        error, log_std = outputs["mean"] - outputs["target"], outputs["log_std"]
+        if self.args.latent_loss == "nll":
+            latent = (error / log_std.exp()).square() / 2 + log_std + math.log(2 * math.pi) / 2
+        else:
+            latent = (error + log_std.exp() * torch.randn_like(error)).square()
+        terms = {
+            "ce": token_mean(outputs["ce"], "ce", counts),
+            "latent": token_mean(latent.mean(dim=1), "latent", counts),
+            "entropy": token_mean(log_std.mean(dim=1) + math.log(2 * math.pi * math.e) / 2, "latent", counts),
+        }
+        loss = terms["ce"] + terms["latent"] + self.args.entropy_weight * terms["entropy"]
+        return self.report(loss, terms, outputs, return_outputs)

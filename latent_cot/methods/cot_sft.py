@@ -1,0 +1,56 @@
+"""CoT-SFT: ordinary fine-tuning on `Q C A`. The model writes its chain out, and takes no latent step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..data import Row
+from ..engine import pack, run_trunk, targets
+from ..model import LatentCoTForCausalLM
+from ..training import Batch, Counts, LatentCoTTrainer, LatentCoTTrainingConfig, Outputs, TrainingModule, token_mean
+
+
+@dataclass
+class CoTSFTConfig(LatentCoTTrainingConfig):
+    """The settings of [`CoTSFTTrainer`]. It adds none to the shared ones."""
+
+
+def written_out(rows: list[Row]) -> Batch:
+    """Each `Q C A`, with labels on all but the question."""
+    written = [row["chain_ids"] + row["answer_ids"] for row in rows]
+    trunk = pack([row["question_ids"] + text[:-1] for row, text in zip(rows, written, strict=True)])
+    labelled = targets(trunk, [len(row["question_ids"]) - 1 for row in rows], written)
+    return {"trunk": trunk, "targets": labelled, "counts": {"ce": len(labelled["labels"])}}
+
+
+class CoTSFTModule(TrainingModule):
+    """One pass."""
+
+    def forward(self, batch: Batch) -> Outputs:
+        return {"ce": self.cross_entropy(run_trunk(self.student.backbone, batch["trunk"]), batch["targets"])}
+
+
+class CoTSFTTrainer(LatentCoTTrainer):
+    """Trains with `L = CE(C, A)`. See [`LatentCoTTrainer`] for the arguments."""
+
+    method = "cot_sft"
+    config_class = CoTSFTConfig
+    default_max_new_tokens = 512
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+        settings = {"num_latents": 0, "feedback": "identity", "use_markers": False}
+        # The answer's prefix cannot be forced when a chain comes before it.
+        return settings | ({"answer_prefix_ids": []} if self.encoder.format.has_chain else {})
+
+    def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
+        return written_out
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        return CoTSFTModule(model)
+
+    def compute_loss(
+        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Any:
+        outputs = model(inputs)
+        loss = token_mean(outputs["ce"], "ce", num_items_in_batch)
+        return self.report(loss, {"ce": loss}, outputs, return_outputs)

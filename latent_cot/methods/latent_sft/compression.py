@@ -1,0 +1,121 @@
+"""Stage 1: an encoder compresses each chunk S_i of the chain into z_i, from which a decoder must go on.
+
+    encoder   Π <think> S_1 ◇ S_2 ◇ … S_M ◇
+    decoder   Π <think> z_1 S_2 z_2 … S_M z_M </think> A
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from ...data import Row
+from ...engine import Packing, Targets, pack, run_trunk
+from ...losses.cross_entropy import CHUNK_ELEMENTS
+from ...model import LatentCoTForCausalLM
+from ...model.feedback import mix_embeddings
+from ...training import Batch, Counts, Outputs, TrainingModule, token_mean
+from ...training.lora import add_adapters
+from .config import LatentSFTBase
+
+# Stands where a vector will, and where nothing is predicted.
+NONE = -1
+
+
+def chunks_of(row: Row, rate: int) -> list[list[int]]:
+    """S_1 … S_M."""
+    return [row["chain_ids"][start : start + rate] for start in range(0, len(row["chain_ids"]), rate)]
+
+
+def _with_slots(sequences: list[list[int]], masks: list[Tensor]) -> tuple[Packing, Tensor]:
+    packing = pack(sequences, masks=masks)
+    slots = (packing["ids"] == NONE).nonzero()[:, 0]
+    packing["ids"].clamp_(min=0)
+    return packing, slots
+
+
+def encoder_layout(rows: list[Row], rate: int) -> Batch:
+    """Causal, except that a ◇ is seen only by itself."""
+    sequences = [row["question_ids"] + [t for chunk in chunks_of(row, rate) for t in [*chunk, NONE]] for row in rows]
+    masks = [(torch.tensor(ids) != NONE).expand(len(ids), -1).tril().fill_diagonal_(True) for ids in sequences]
+    return dict(zip(("encoder", "marks"), _with_slots(sequences, masks), strict=True))
+
+
+def _decoded(row: Row, rate: int) -> tuple[list[int], list[int], list[int], Tensor]:
+    """One example's ids, positions, labels and mask. A chunk sees the latent before it and itself, and no more."""
+    prompt, answer, chunks = row["question_ids"], row["answer_ids"], chunks_of(row, rate)
+    ids, positions, groups = list(prompt), list(range(len(prompt))), [NONE] * len(prompt)
+    labels = [NONE] * len(prompt)
+    for number, following in enumerate([*chunks[1:], []] if chunks else []):
+        ids += [NONE, *following]
+        positions += range(len(prompt) + number, len(prompt) + number + 1 + len(following))
+        groups += [number] * (1 + len(following))
+        labels += [*following, NONE]
+    labels[-1:] = answer
+    positions += range(len(prompt) + len(chunks), len(prompt) + len(chunks) + len(answer) - 1)
+    ids += answer[:-1]
+    group = torch.tensor(groups + [NONE] * (len(answer) - 1))
+    in_chunk = (group != NONE) & (torch.tensor(ids) != NONE)
+    return ids, positions, labels, torch.where(in_chunk[:, None], group[:, None] == group, ~in_chunk).tril()
+
+
+def both_layouts(rows: list[Row], rate: int) -> Batch:
+    """The encoder's sequences and the decoder's. The i-th ◇ of the batch fills its i-th slot."""
+    sequences, positions, labels, masks = map(list, zip(*(_decoded(row, rate) for row in rows), strict=True))
+    decoder, slots = _with_slots(sequences, masks)
+    decoder["positions"], flat = (torch.tensor([n for part in parts for n in part]) for parts in (positions, labels))
+    index = (flat != NONE).nonzero()[:, 0]
+    labelled = {"targets": Targets(index=index, labels=flat[index]), "counts": {"ce": len(index)}}
+    return encoder_layout(rows, rate) | {"decoder": decoder, "slots": slots} | labelled
+
+
+class CompressionModule(TrainingModule):
+    """The student is the decoder. The heads are the `encoder`, and the `mark` ◇."""
+
+    def soft_labels(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The ids and the shares, each (M, K), of the batch's latents."""
+        encoder, table = self.heads["encoder"], self.student.get_input_embeddings().weight.detach()
+        embeds = encoder.get_input_embeddings()(batch["encoder"]["ids"])
+        embeds = embeds.index_put((batch["marks"],), self.heads["mark"].weight.to(embeds.dtype))
+        states = run_trunk(encoder, batch["encoder"], embeds).index_select(0, batch["marks"])
+        # Chosen without a graph and then scored again, so that no full row of logits is kept.
+        parts = states.detach().to(table.dtype).split(max(CHUNK_ELEMENTS // len(table), 1))
+        ids = torch.cat([(part @ table.T).topk(self.student.config.mixture_top_k).indices for part in parts])
+        return ids, (table[ids].float() * states[:, None]).sum(dim=-1).softmax(dim=-1)
+
+    def forward(self, batch: Batch) -> Outputs:
+        backbone = self.student.backbone
+        embeds = backbone.get_input_embeddings()(batch["decoder"]["ids"])
+        embeds = embeds.index_put((batch["slots"],), mix_embeddings(backbone, *self.soft_labels(batch)))
+        return {"ce": self.cross_entropy(run_trunk(backbone, batch["decoder"], embeds), batch["targets"])}
+
+
+class CompressionTrainer(LatentSFTBase):
+    """One run of stage 1, in which the encoder, the decoder or both (`"union"`) train, in place."""
+
+    def __init__(
+        self, stage: str, encoder: PreTrainedModel, mark: nn.Embedding, *args: Any, peft_config: Any, **kwargs: Any
+    ) -> None:
+        self.stage, self.parts, self.adapters = stage, {"encoder": encoder, "mark": mark}, peft_config
+        super().__init__(*args, peft_config=None if stage == "encoder" else peft_config, **kwargs)
+
+    def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
+        return partial(both_layouts, rate=self.args.compression_rate)
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        module = CompressionModule(model, **self.parts)
+        if self.stage != "decoder" and self.adapters is not None:
+            add_adapters(self.parts["encoder"], self.adapters, with_embeddings=True)
+        if frozen := {"encoder": model, "decoder": module.heads}.get(self.stage):
+            frozen.requires_grad_(False)
+        return module
+
+    def compute_loss(
+        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Any:
+        outputs = model(inputs)
+        loss = token_mean(outputs["ce"], "ce", num_items_in_batch)
+        return self.report(loss, {f"ce_{self.stage}": loss}, outputs, return_outputs)

@@ -1,0 +1,124 @@
+"""Runs stage 1, and labels the training set. Each finished part is a file in `stages/`, and is never repeated.
+
+    encoder/, decoder/, union/     an unfinished run's checkpoints
+    NAME.safetensors               both merged models after the latest finished run
+    soft-labels-R-of-W.arrow       rank R's share of the labelled examples
+"""
+
+import copy
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate.utils import send_to_device
+from datasets import Dataset, List, Value, concatenate_datasets
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import nn
+from transformers import IntervalStrategy
+
+from ...files import flush
+from ...model import LatentCoTForCausalLM
+from ...training import storage
+from ...training.lora import plain_copy, remove_adapters
+from .compression import CompressionModule, CompressionTrainer, chunks_of, encoder_layout
+from .config import LatentSFTBase
+
+RUNS = ("encoder", "decoder", "union")
+
+
+def _untrained(model: LatentCoTForCausalLM) -> CompressionModule:
+    decoder = LatentCoTForCausalLM.from_backbone(plain_copy(model.backbone))
+    mean = model.get_input_embeddings().weight.detach().mean(dim=0, keepdim=True)
+    decoder.config.update({"feedback": "mixture", "use_markers": False, "mixture_top_k": model.config.mixture_top_k})
+    decoder.reset_latent_modules()
+    mark = nn.Embedding.from_pretrained(mean, freeze=False)
+    return CompressionModule(decoder, encoder=plain_copy(model.backbone).base_model, mark=mark)
+
+
+def _settings(args: Any, folder: Path) -> Any:
+    """Stage 2's settings, shortened, and with nothing that evaluates or publishes."""
+    own = copy.copy(args)
+    own.output_dir, own.num_train_epochs = str(folder), args.num_train_epochs * args.stage1_length
+    own.max_steps = max(round(args.max_steps * args.stage1_length), 1) if args.max_steps > 0 else -1
+    own.learning_rate = args.learning_rate if args.stage1_learning_rate is None else args.stage1_learning_rate
+    own.warmup_steps = args.warmup_steps if args.warmup_steps < 1 else round(args.warmup_steps * args.stage1_length)
+    own.eval_strategy, own.metric_for_best_model, own.save_total_limit = IntervalStrategy.NO, None, 1
+    own.eval_on_start = own.load_best_model_at_end = own.push_to_hub = own.save_only_model = False
+    return own
+
+
+def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> None:
+    folder, dtype = file.with_suffix(""), trainer.model.student.dtype
+    run = CompressionTrainer(
+        file.stem,
+        *module.heads.values(),
+        module.student,
+        _settings(trainer.args, folder),
+        train_dataset=trainer.examples,
+        processing_class=trainer.processing_class,
+        peft_config=trainer.peft_config,
+    )
+    run.train(resume_from_checkpoint=bool(storage.checkpoints_in(folder)))
+    remove_adapters(module, merge=True)
+    for parameter in module.parameters():
+        parameter.data = parameter.data.to(dtype)
+    if trainer.args.should_save:
+        with storage.writing(staging := folder / ".finished"):
+            staging.mkdir(exist_ok=True)
+            identity = {"identity": json.dumps(trainer.run_identity())}
+            save_file(storage.collect(module.trained_tensors()), staging / file.name, identity)
+            flush(staging)
+            (staging / file.name).replace(file)
+        shutil.rmtree(folder)
+        for earlier in set(file.parent.glob("*.safetensors")) - {file}:
+            earlier.unlink()
+    trainer.accelerator.wait_for_everyone()
+
+
+def train_stage1(trainer: LatentSFTBase, folder: Path) -> CompressionModule:
+    """The union's encoder and decoder, merged, after whichever runs are still to do."""
+    module, files = _untrained(trainer.model.student), [folder / f"{name}.safetensors" for name in RUNS]
+    finished = max((number for number, file in enumerate(files, 1) if file.exists()), default=0)
+    if finished:
+        with safe_open(file := files[finished - 1], "pt") as stored:
+            trainer.check_identity(file, json.loads(stored.metadata()["identity"]))
+        storage.assign(file, load_file(file), module.trained_tensors())
+    trainer.accelerator.wait_for_everyone()
+    for file in files[finished:]:
+        _train(trainer, module, file)
+    return module
+
+
+@torch.no_grad()
+def with_soft_labels(trainer: LatentSFTBase, module: CompressionModule, rows: Dataset, folder: Path) -> Dataset:
+    """The rows with `soft_ids` and `soft_shares`, each M × K values. Every rank labels a share."""
+    args, rate = trainer.args, trainer.args.compression_rate
+    module.to(args.device).eval()
+
+    def label(columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        batch: Any = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        with trainer.accelerator.autocast():
+            ids, shares = module.soft_labels(send_to_device(encoder_layout(batch, rate), args.device))
+        sizes = [len(chunks_of(row, rate)) for row in batch]
+        labels = {"soft_ids": ids.cpu(), "soft_shares": shares.float().cpu()}
+        return {name: [part.flatten().numpy() for part in values.split(sizes)] for name, values in labels.items()}
+
+    shards = min(args.world_size, len(rows))
+    files = [folder / f"soft-labels-{rank}-of-{shards}.arrow" for rank in range(shards)]
+    features = rows.features.copy()
+    features.update(soft_ids=List(Value("int32")), soft_shares=List(Value("float32")))
+    if args.process_index < shards and not (file := files[args.process_index]).exists():
+        rows.shard(shards, args.process_index, contiguous=True, keep_in_memory=True).map(
+            label,
+            batched=True,
+            batch_size=args.per_device_eval_batch_size,
+            features=features,
+            cache_file_name=str(file),
+            new_fingerprint="soft_labels",
+            desc="Soft labels",
+        )
+    trainer.accelerator.wait_for_everyone()
+    return concatenate_datasets([Dataset.from_file(str(file)) for file in files])

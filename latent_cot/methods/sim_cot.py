@@ -1,0 +1,105 @@
+"""SIM-CoT: CODI, with a second language model that must write step i from the latent z_i alone."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..data import Row
+from ..engine import TokenLoss, pack, prepare_backbone, run_trunk
+from ..errors import LatentCoTError
+from ..model import LatentCoTForCausalLM
+from ..training import Batch, Counts, Outputs, TrainingModule, setting
+from ..training.lora import plain_copy
+from ..training.restoring import loading
+from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
+
+
+@dataclass
+class SIMCoTConfig(CODIConfig):
+    """The settings of [`SIMCoTTrainer`]."""
+
+    step_weight: float = setting(1.0, "λ, the weight of the step decoder's loss.", 0)
+    decoder_name_or_path: str | None = setting(None, "The step decoder. By default, a copy of the backbone.")
+    decoder_logit_rank: int = setting(128, "The rank of the map between two vocabularies of different sizes.", 1)
+
+
+def with_steps(rows: list[Row], num_latents: int, eos: int) -> Batch:
+    """CODI's layout, and a sequence for each (example, slot) that has a step. The last slot takes any surplus."""
+    slots, examples, written = [], [], []
+    for example, row in enumerate(rows):
+        ends = row["step_ends"][:num_latents] + row["step_ends"][num_latents:][-1:]
+        for slot, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+            slots.append(slot)
+            examples.append(example)
+            written.append([*row["chain_ids"][start:end], eos])
+    token_slots = [slot for slot, text in zip(slots, written, strict=True) for _ in text]
+    sizes = Counter(token_slots)
+    weights = [1 / (sizes[slot] * len(sizes)) for slot in token_slots]
+    if not slots:
+        # A sequence without weight keeps this rank's calls and gradients in step with the others'.
+        slots, examples, written, weights = [0], [0], [[eos]], [0.0]
+    return teacher_and_student(rows, num_latents) | {
+        "steps": pack([[0, *text[:-1]] for text in written]),
+        "step_sources": (torch.tensor(slots), torch.tensor(examples)),
+        "step_labels": torch.tensor([token for text in written for token in text]),
+        "step_weights": torch.tensor(weights),
+    }
+
+
+class SIMCoTModule(CODIModule):
+    """Adds `ce_step` (M,), the decoder's loss for each token of each step."""
+
+    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
+        student, heads, steps = self.student, self.heads, batch["steps"]
+        # z_{N+1} is decoded, but never fed back.
+        latents = torch.stack([*reasoning.fed, student.next_latent(reasoning.last_state)])
+        embeds = student.get_input_embeddings()(steps["ids"])
+        embeds = embeds.index_put((steps["starts"],), latents[batch["step_sources"]].to(embeds.dtype))
+        states = run_trunk(heads["decoder"], steps, heads["adapter"](embeds.to(heads["decoder"].dtype)))
+        return {"ce_step": heads["step_loss"](heads["logit_map"](states), batch["step_labels"])}
+
+
+class SIMCoTTrainer(CODITrainer):
+    """Trains with CODI's loss `+ λ·L_step`. The decoder is never exported. See [`LatentCoTTrainer`]."""
+
+    method = "sim_cot"
+    config_class = SIMCoTConfig
+    needs_steps = True
+
+    def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
+        return partial(with_steps, num_latents=model.config.num_latents, eos=model.tokenizer.eos_token_id)
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        if model.config.num_latents < 1:
+            raise LatentCoTError("SIM-CoT needs num_latents of 1 or more. Otherwise, use codi.")
+        if source := self.args.decoder_name_or_path:
+            with loading(source):
+                decoder = LatentCoTForCausalLM.from_backbone(source, dtype=model.dtype).backbone
+        else:
+            decoder = plain_copy(model.backbone)
+        prepare_backbone(decoder)
+        head, wanted, rank = decoder.get_output_embeddings(), model.get_output_embeddings(), self.args.decoder_logit_rank
+        adapter: nn.Module = nn.Identity()
+        logit_map: nn.Module = nn.Identity()
+        if head.in_features != wanted.in_features:
+            adapter = nn.Linear(wanted.in_features, head.in_features)
+        if head.out_features != wanted.out_features:
+            logit_map = nn.Sequential(OrderedDict(head=head, down=nn.Linear(head.out_features, rank, bias=False)))
+            head = nn.Linear(rank, wanted.out_features, bias=False)
+        # It reads the student's embeddings, and its own would never get a gradient.
+        decoder.base_model.set_input_embeddings(None)
+        parts = {"adapter": adapter, "decoder": decoder.base_model, "logit_map": logit_map, "step_loss": TokenLoss(head)}
+        return SIMCoTModule(model, **parts)
+
+    def compute_loss(
+        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Any:
+        outputs = model(inputs)
+        loss, terms = self.self_distillation(outputs, num_items_in_batch)
+        terms["ce_step"] = (outputs["ce_step"] * inputs["step_weights"]).sum()
+        return self.report(loss + self.args.step_weight * terms["ce_step"], terms, outputs, return_outputs)

@@ -38,6 +38,12 @@ RAGGED = [
     SUMS[1],
 ]
 MEMORISE = {"max_steps": 150, "learning_rate": 1e-2, "per_device_train_batch_size": 8, "weight_decay": 0.0}
+# Settings that keep each method quick on a tiny backbone.
+SMALL = {
+    "coconut": {"latents_per_step": 1, "max_stage": 2},
+    "colar": {"projector_hidden_size": 32, "training_rates": [1, 2], "num_latents": 8},
+    "latent_sft": {"num_latents": 8},
+}
 
 
 @cache

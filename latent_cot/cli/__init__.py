@@ -18,6 +18,9 @@ COMMANDS = {
     "eval": "Score a model on data sets.",
     "generate": "Answer questions.",
     "data": "Print examples as the trainer reads them, as JSON Lines.",
+    "inspect": "Report what the latents hold, and whether they matter.",
+    "compare": "Train and score several methods or settings on one budget.",
+    "import": "Turn a CODI, SIM-CoT or Coconut checkpoint into a latent-cot model.",
     "export": "Turn a training checkpoint into a model that AutoModel loads.",
 }
 

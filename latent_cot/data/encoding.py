@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from bisect import bisect_left
+from bisect import bisect_right
 from dataclasses import asdict, dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..errors import LatentCoTError
 logger = logging.getLogger(__name__)
 
 # Part of the cache key. Raise it when the same input would be encoded differently.
-ENCODING_VERSION = 1
+ENCODING_VERSION = 2
 IDS = List(Value("int32"))
 FEATURES = Features(
     question_ids=IDS,
@@ -112,10 +112,11 @@ class Encoder:
         kept = [[step + ending for step in steps[:last]] for steps in chains]
         rows, step_ends = [], []
         for steps, (ids, offsets) in zip(kept, self._with_offsets(list(map(separator.join, kept))), strict=True):
-            starts = [start for start, _ in offsets]
+            # By their ends, because a token may begin with the whitespace before it.
+            token_ends = [end for _, end in offsets]
             ends = accumulate(len(step) + len(separator) for step in steps)
             rows.append(ids)
-            step_ends.append([bisect_left(starts, end - len(separator)) for end in ends])
+            step_ends.append([bisect_right(token_ends, end - len(separator)) for end in ends])
         return rows, step_ends
 
     def _answers(self, answers: list[str]) -> tuple[list[list[int]], list[int]]:

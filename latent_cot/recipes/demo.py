@@ -7,7 +7,9 @@ from typing import Any
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, PreTrainedTokenizerFast
 
-from ..data.maze import COLOURS, ROOMS
+from ..data.maze import COLOURS, NAME, ROOMS
+from ..errors import LatentCoTError
+from ..training.storage import holds_run
 
 BACKBONE = "maze-gpt2"
 PROMPT_WORDS = (
@@ -39,11 +41,18 @@ METHOD_SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def demo_settings(method: str) -> dict[str, Any]:
+def settings_for(dataset_name: str | None) -> dict[str, Any]:
+    """What the demo gives every method. Its backbone knows only the maze's words."""
+    if dataset_name and not NAME.fullmatch(dataset_name):
+        raise LatentCoTError(f"{dataset_name} needs a backbone of its own. Pass --model_name_or_path.")
+    return dict(SETTINGS)
+
+
+def demo_settings(method: str, dataset_name: str | None = None) -> dict[str, Any]:
     """The demo's recipe for a method, writing to the first of `runs/demo`, `runs/demo-2`, … that holds no result."""
     folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
-    folder = next(path for path in folders if not any(path.glob("checkpoint-*")) and not any(path.glob("model*")))
-    return {"method": method, "output_dir": str(folder)} | SETTINGS | METHOD_SETTINGS.get(method, {})
+    folder = next(path for path in folders if not holds_run(path))
+    return {"method": method, "output_dir": str(folder)} | settings_for(dataset_name) | METHOD_SETTINGS.get(method, {})
 
 
 def maze_tokenizer() -> PreTrainedTokenizerFast:

@@ -53,7 +53,8 @@ def field_names(*classes: type) -> list[str]:
     return [item.name for each in classes for item in fields(each) if item.init]
 
 
-def _as_flags(settings: Mapping[str, Any]) -> Iterable[str]:
+def as_flags(settings: Mapping[str, Any]) -> Iterable[str]:
+    """Settings as words of a command line."""
     for name, value in settings.items():
         if name == "columns" and isinstance(value, dict):
             value = [f"{role}={column}" for role, column in value.items()]
@@ -80,7 +81,7 @@ class Parser(HfArgumentParser):
         """The value of every field: from the flags, else from the settings, else its default."""
         for key in [key for key in settings if key not in self.names]:
             raise LatentCoTError(f"{origin} has the unknown key {key!r}.{nearest(key, self.names)}")
-        values, unknown = self.parse_known_args([*_as_flags(settings), *flags])
+        values, unknown = self.parse_known_args([*as_flags(settings), *flags])
         for word in unknown:
             name = word.lstrip("-").partition("=")[0]
             kind = "flag" if word.startswith("-") else "argument"

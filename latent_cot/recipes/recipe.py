@@ -20,7 +20,7 @@ from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
 from ..training.restoring import load_tokenizer, loading
 from . import demo
 from .arguments import RunArguments, data_options
-from .parsing import Parser, field_names, flag_value, read_yaml
+from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
 
 logger = logging.getLogger(__name__)
 
@@ -43,19 +43,25 @@ class Recipe:
 
     @classmethod
     def from_command_line(cls, argv: Sequence[str] | None = None) -> "Recipe":
-        """Read `[RECIPE.yaml] [--FIELD VALUE ...]`. With no recipe, backbone or data, it is the demo's."""
+        """Read `[RECIPE.yaml] [--FIELD VALUE ...]`. With no recipe and no backbone, it is the demo's."""
         flags = list(sys.argv[1:] if argv is None else argv)
         if flags and not flags[0].startswith("-"):
             return cls.from_settings(read_yaml(flags[0]), flags[1:], flags[0])
-        if flag_value(flags, "model_name_or_path") or flag_value(flags, "dataset_name"):
+        if flag_value(flags, "model_name_or_path"):
             return cls.from_settings({}, flags)
-        return cls.from_settings(demo.demo_settings(flag_value(flags, "method") or "pmps"), flags)
+        settings = demo.demo_settings(flag_value(flags, "method") or "pmps", flag_value(flags, "dataset_name"))
+        return cls.from_settings(settings, flags)
 
     @classmethod
     def from_settings(
-        cls, settings: Mapping[str, Any], flags: Sequence[str] = (), origin: str = "The recipe"
+        cls,
+        settings: Mapping[str, Any],
+        flags: Sequence[str] = (),
+        origin: str = "The recipe",
+        overrides: Mapping[str, Any] | None = None,
     ) -> "Recipe":
-        """Check a recipe's keys, and the flags that override them."""
+        """Check a recipe's keys, the flags that override them, and the `overrides` of both."""
+        flags = [*flags, *as_flags(overrides or {})]
         written_for = str(settings.get("method") or "pmps")
         config_class = trainer_for(flag_value(flags, "method") or written_for).config_class
         # A recipe may be run with another method, which has no use for the first one's own settings.
@@ -132,10 +138,12 @@ class Recipe:
         modules = None if targets == ["all-linear"] else targets
         return LoraConfig(r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules)
 
-    def build_trainer(self, model: LatentCoTForCausalLM | None = None, **kwargs: Any) -> LatentCoTTrainer:
+    def build_trainer(
+        self, model: LatentCoTForCausalLM | None = None, data: tuple[Dataset, Dataset | None] | None = None
+    ) -> LatentCoTTrainer:
         """Everything above, in the order in which mistakes are cheapest to find."""
         self.check_output_dir()
-        train, validation = self.load_data()
+        train, validation = data or self.load_data()
         tokenizer = self.load_tokenizer()
         return self.trainer_class(
             self.load_model() if model is None else model,
@@ -144,7 +152,6 @@ class Recipe:
             eval_dataset=validation,
             processing_class=tokenizer,
             peft_config=self.peft_config(),
-            **kwargs,
         )
 
 

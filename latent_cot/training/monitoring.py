@@ -1,5 +1,6 @@
 """Averages what a step reports, on the device, until a log line is due."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -32,6 +33,11 @@ class Meter:
 def mean_over_ranks(values: Tensor, accelerator: Any) -> Tensor:
     """The mean of a tensor over the ranks."""
     return accelerator.reduce(values, "sum") / accelerator.num_processes
+
+
+def count_parameters(parameters: Iterable[Tensor]) -> int:
+    """The number of values in tensors, whether or not ZeRO-3 has partitioned them."""
+    return sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in parameters)
 
 
 def latent_statistics(latents: Tensor) -> dict[str, Tensor]:

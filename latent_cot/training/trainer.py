@@ -27,7 +27,7 @@ from .config import LatentCoTTrainingConfig
 from .evaluating import EvaluatingTrainer
 from .lora import add_adapters
 from .module import Batch, Outputs, TrainingModule
-from .monitoring import Meter, latent_statistics, mean_over_ranks
+from .monitoring import Meter, count_parameters, latent_statistics, mean_over_ranks
 from .restoring import load_tokenizer
 from .signals import SaveOnTermination
 
@@ -196,6 +196,12 @@ class LatentCoTTrainer(EvaluatingTrainer):
         return [name for name, value in model.named_parameters() if len(getattr(value, "ds_shape", value.shape)) > 1]
 
     # Records.
+
+    def extra_parameters(self) -> dict[str, int]:
+        """The parameters beside the backbone and its adapters: those that are exported, and those that only train."""
+        student = self.model.student
+        kept = count_parameters(student.parameters()) - count_parameters(student.backbone.parameters())
+        return {"inference_parameters": kept, "training_parameters": count_parameters(self.model.heads.parameters())}
 
     def run_identity(self) -> dict[str, Any]:
         return {

@@ -3,9 +3,11 @@ from tokenizers import processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.convert_slow_tokenizer import TikTokenConverter
 
-from latent_cot import load_examples
+from latent_cot import answers_match, load_examples
 from latent_cot.data import Encoder, TextFormat
-from tests.helpers import SUMS, make_tokenizer
+from latent_cot.methods import METHODS
+from latent_cot.recipes.demo import maze_tokenizer
+from tests.helpers import SUMS, make_tokenizer, make_trainer
 
 
 def llama_tokenizer(shared):
@@ -57,3 +59,12 @@ def test_encoding_is_cached_by_content_tokenizer_and_format(monkeypatch):
     other.add_tokens(["cached"])
     encode(other, rows), encode(make_tokenizer(), rows[::-1]), encode(make_tokenizer(), rows, drop_last_step=True)
     assert len(calls) == 4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_demos_tokenizer_knows_every_format_and_a_step_is_one_token(tmp_path, method):
+    row, tokenizer = {"question": "From 3 go red pink?", "steps": ["1", "4", "6"], "answer": "6"}, maze_tokenizer()
+    (encoded,) = make_trainer(tmp_path, None, method, [row], extra={"processing_class": tokenizer}).train_dataset
+    assert tokenizer.unk_token_id not in encoded["question_ids"] + encoded["chain_ids"] + encoded["answer_ids"]
+    assert encoded["step_ends"] == [1, 2, 3][: len(encoded["chain_ids"])]
+    assert answers_match(tokenizer.decode(encoded["answer_ids"], skip_special_tokens=True), "6")

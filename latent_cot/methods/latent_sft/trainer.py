@@ -14,6 +14,7 @@ from ...engine import pack, run_trunk, targets
 from ...model import LatentCoTForCausalLM
 from ...model.feedback import mix_embeddings
 from ...training import Batch, Counts, Outputs, TrainingModule, storage, token_mean
+from ...training.monitoring import count_parameters
 from .config import LatentSFTBase
 from .stage1 import train_stage1, with_soft_labels
 
@@ -40,6 +41,11 @@ class LatentSFTTrainer(LatentSFTBase):
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         return LatentSFTModule(model)
+
+    def extra_parameters(self) -> dict[str, int]:
+        named = self.model.backbone.base_model.named_parameters()
+        encoder = count_parameters(value for name, value in named if "lora_" not in name)
+        return super().extra_parameters() | {"training_parameters": encoder + self.model.config.hidden_size}
 
     def run_earlier_stages(self) -> None:
         if "soft_ids" in self.train_dataset.column_names:  # type: ignore[has-type]

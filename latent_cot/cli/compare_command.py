@@ -1,0 +1,26 @@
+"""`latent-cot compare`."""
+
+from collections.abc import Sequence
+
+from .options import CommandParser, at_least
+
+MORE = """Any flag of `latent-cot train` applies to every run. Without a backbone, the runs are the demo's. The same
+command again continues where it stopped."""
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = CommandParser("compare", usage="%(prog)s [RECIPE.yaml] --output_dir O [--FIELD VALUE ...]", epilog=MORE)
+    parser.add_argument("--methods", nargs="+", help="Methods, or names among the recipe's variants. Default: all those.")
+    parser.add_argument("--seeds", nargs="+", type=at_least(0), help="Default: the recipe's, or 0 1 2.")
+    parser.add_argument("--test_dataset_name", help="By default the data's test split, else the validation questions.")
+    parser.add_argument("--output_dir", required=True, help="Gets the runs, and comparison.md, .json, .png and .pdf.")
+    recipe = argv[0] if argv and not argv[0].startswith("-") else None
+    options, flags = parser.parse_known_args(argv[1:] if recipe else argv)
+
+    from transformers.utils import logging
+
+    from ..comparison.plan import Plan
+    from ..comparison.summary import compare
+
+    logging.disable_progress_bar()
+    print(compare(Plan.read(recipe, flags, options)))

@@ -1,0 +1,110 @@
+"""What a comparison runs: variants, each with a sweep, over seeds."""
+
+import logging
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import LatentCoTError, nearest
+from ..methods import METHODS
+from ..recipes import demo
+from ..recipes.arguments import DataArguments
+from ..recipes.parsing import field_names, flag_value, read_yaml
+from ..recipes.recipe import Recipe, trainer_for
+from ..training.storage import holds_run
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_SEEDS = (0, 1, 2)
+# The data and the budget. A variant that changed one of these would not be comparable.
+SHARED = (
+    *field_names(DataArguments),
+    *("dataset_name", "dataset_split", "eval_dataset_name", "validation_size", "max_train_samples"),
+    *("max_steps", "num_train_epochs", "effective_batch_size", "gradient_accumulation_steps", "seed", "output_dir"),
+)
+Settings = dict[str, Any]
+
+
+@dataclass
+class Variant:
+    """One row of the table. Each of the `sweep`'s settings is tried on the first seed."""
+
+    name: str
+    settings: Settings
+    sweep: list[Settings]
+
+
+def _variant(name: str, entry: Any, base: Settings, uses_demo: bool) -> Variant:
+    if not re.fullmatch(r"\w[\w.+=-]*", name) or not isinstance(entry or {}, dict):
+        raise LatentCoTError(f"The variant {name!r} needs a name that suits a folder, and `key: value` lines.")
+    own = dict(entry or {})
+    sweep = own.pop("sweep", None) or [{}]
+    if not isinstance(sweep, list) or not all(isinstance(trial, dict) for trial in sweep):
+        raise LatentCoTError(f"The sweep of {name} must be a list such as [{{learning_rate: 0.001}}, ...].")
+    for key in [key for settings in [own, *sweep] for key in settings if key in SHARED]:
+        raise LatentCoTError(f"{name} sets {key}, which all variants share. Move it to the top of the file.")
+    own.setdefault("method", name if name in METHODS else base.get("method", "pmps"))
+    return Variant(name, (demo.METHOD_SETTINGS.get(own["method"], {}) if uses_demo else {}) | own, sweep)
+
+
+@dataclass
+class Plan:
+    """`base` and `flags` are a recipe and its overrides, which all variants start from."""
+
+    base: Settings
+    flags: Sequence[str]
+    variants: list[Variant]
+    seeds: list[int]
+    test_dataset_name: str | None
+    folder: Path
+
+    @classmethod
+    def read(cls, file: str | None, flags: Sequence[str], options: Any) -> "Plan":
+        """From a recipe that may list `variants`, `seeds` and `test_dataset_name`; without one, the demo's."""
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            raise LatentCoTError("compare runs in one process. For several devices, give each its own --methods.")
+        for name in [name for name in ("method", "seed") if flag_value(flags, name)]:
+            raise LatentCoTError(f"compare takes --{name}s, not --{name}.")
+        base = read_yaml(file) if file else {}
+        entries, seeds, test = (base.pop(key, None) for key in ("variants", "seeds", "test_dataset_name"))
+        if not isinstance(entries := entries or {}, dict):
+            raise LatentCoTError(f"In {file}, variants must map names to settings.")
+        entries = {str(name): entry for name, entry in entries.items()}
+        names = list(dict.fromkeys(options.methods or entries))
+        if not names:
+            raise LatentCoTError("There is nothing to compare. Pass --methods, or list variants in the recipe.")
+        for name in [name for name in names if name not in entries and name not in METHODS]:
+            raise LatentCoTError(f"Unknown method or variant {name!r}.{nearest(name, [*entries, *METHODS])}")
+        if uses_demo := not (base.get("model_name_or_path") or flag_value(flags, "model_name_or_path")):
+            data = flag_value(flags, "dataset_name") or base.get("dataset_name")
+            base = demo.settings_for(data) | base
+        variants = [_variant(name, entries.get(name), base, uses_demo) for name in names]
+        if len({len(variant.sweep) for variant in variants}) > 1:
+            logger.warning("The sweeps differ in size, which favours the variants with the larger ones.")
+        seeds = options.seeds or seeds or list(DEFAULT_SEEDS)
+        if not isinstance(seeds, list) or not all(type(seed) is int for seed in seeds):
+            raise LatentCoTError(f"In {file}, seeds must be a list of whole numbers, such as [0, 1, 2].")
+        test = options.test_dataset_name or test
+        return cls(base, flags, variants, list(dict.fromkeys(seeds)), test, Path(options.output_dir))
+
+    def _flags_for(self, method: str) -> list[str]:
+        """The shared flags, without those that belong only to other methods of this comparison."""
+        configs = [trainer_for(variant.settings["method"]).config_class for variant in self.variants]
+        foreign, kept, keeps = set(field_names(*configs)) - set(field_names(trainer_for(method).config_class)), [], True
+        for word in self.flags:
+            keeps = word[2:].partition("=")[0].replace("-", "_") not in foreign if word.startswith("--") else keeps
+            kept += [word] if keeps else []
+        return kept
+
+    def recipe(self, variant: Variant, trial: int, seed: int) -> Recipe:
+        """One run. A variant's own settings override the shared flags."""
+        own = variant.settings | variant.sweep[trial]
+        folder = self.folder / "runs" / variant.name / f"trial-{trial + 1}-seed-{seed}"
+        own |= {"seed": seed, "output_dir": str(folder), "do_eval": True}
+        own |= {"resume_from_checkpoint": holds_run(folder), "overwrite_output_dir": True}
+        recipe = Recipe.from_settings(self.base, self._flags_for(own["method"]), overrides=own)
+        recipe.args.fit_budget()
+        return recipe

@@ -1,0 +1,129 @@
+"""Carries a plan out. A finished run leaves `result.json`, and is never repeated."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from datasets import Dataset
+
+from ..analysis.collapse import collapse_statistics
+from ..analysis.readouts import read_out
+from ..data import load_examples
+from ..data.loading import load_test_examples
+from ..data.overlap import question_hashes, warn_of_overlap
+from ..data.sources import MissingSplitError
+from ..errors import LatentCoTError
+from ..evaluation.results import score
+from ..files import read_json, write_json
+from ..recipes.arguments import data_options
+from ..recipes.recipe import Recipe
+from ..training import load_model
+from .plan import Plan, Variant
+
+RESULT_FILE, PROGRESS_FILE = "result.json", "progress.json"
+SIMILARITY_QUESTIONS = 500
+# Settings that change what is printed or kept, and not what is learned.
+COSMETIC = ("logging_", "save_", "log_", "hub_", "resume_", "disable_tqdm", "report_to", "output_dir", "run_name", "data_dir")
+Result = dict[str, Any]
+
+
+def _settings(recipe: Recipe) -> dict[str, Any]:
+    values = asdict(recipe.run) | recipe.args.to_dict()
+    return json.loads(json.dumps({k: v for k, v in values.items() if not k.startswith(COSMETIC)}, default=str))
+
+
+def _progress(recipe: Recipe) -> dict[str, Any]:
+    """What earlier attempts at this run have spent. They must have had the same settings."""
+    file, settings = Path(recipe.args.output_dir, PROGRESS_FILE), _settings(recipe)
+    if not file.exists():
+        return {"settings": settings, "seconds": 0.0, "cpu_seconds": 0.0, "untimed_attempts": 0}
+    progress = read_json(file)
+    for name, value in progress["settings"].items():
+        if settings.get(name, value) != value:
+            raise LatentCoTError(
+                f"{file.parent} was run with {name}={value}, not {settings[name]}. Use the same settings, or a new "
+                "--output_dir."
+            )
+    return progress
+
+
+@contextmanager
+def _timed(progress: dict[str, Any], folder: Path) -> Iterator[None]:
+    """Add the block's time to that of earlier attempts. One that is killed stays counted as untimed."""
+    write_json(folder / PROGRESS_FILE, progress | {"untimed_attempts": progress["untimed_attempts"] + 1})
+    start, cpu_start = time.perf_counter(), time.process_time()
+    try:
+        yield
+    finally:
+        progress["seconds"] += time.perf_counter() - start
+        progress["cpu_seconds"] += time.process_time() - cpu_start
+        write_json(folder / PROGRESS_FILE, progress)
+
+
+class Runner:
+    """Checks every run's settings and reads the data, once, before anything trains."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        recipes = [plan.recipe(each, trial, plan.seeds[0]) for each in plan.variants for trial in range(len(each.sweep))]
+        if len({recipe.args.examples_per_step for recipe in recipes}) > 1:
+            raise LatentCoTError("The variants differ in batch size. Set one effective_batch_size for all.")
+        for recipe in recipes:
+            _progress(recipe)
+        self.train, validation = recipes[0].load_data()
+        assert validation is not None
+        self.validation, self.test = validation, self._test_examples(recipes[0], validation)
+        if len(recipes) > len(plan.variants) and (self.test is validation or validation.split == "test"):
+            raise LatentCoTError("A sweep needs validation questions and other ones to test on. Pass --test_dataset_name.")
+        warn_of_overlap(question_hashes(self.train), self.test, "the test set")
+
+    def _test_examples(self, recipe: Recipe, validation: Dataset) -> Dataset:
+        """The named set, else the data's own test split, else the validation questions."""
+        options = data_options(recipe.run)
+        if self.plan.test_dataset_name:
+            return load_test_examples(self.plan.test_dataset_name, None, **options)
+        try:
+            test = load_examples(recipe.run.dataset_name, "test", **options)
+        except MissingSplitError:
+            return validation
+        # A single file is read whole, whichever split is asked for.
+        return validation if test.split == self.train.split or test.split != "test" else test
+
+    def _run(self, variant: Variant, trial: int, seed: int) -> Result:
+        recipe = self.plan.recipe(variant, trial, seed)
+        folder, progress = Path(recipe.args.output_dir), _progress(recipe)
+        if (folder / RESULT_FILE).exists():
+            return read_json(folder / RESULT_FILE)
+        print(f"{variant.name}: trial {trial + 1} of {len(variant.sweep)}, seed {seed}", flush=True)
+        trainer = recipe.build_trainer(data=(self.train, self.validation))
+        if not progress.get("trained"):
+            with _timed(progress, folder):
+                trainer.train()
+                trainer.save_model()
+                progress["trained"] = True
+        model, size = load_model(folder, dtype="float32").to(recipe.args.device), recipe.args.per_device_eval_batch_size
+        scores = score(model, model.tokenizer, {"validation": self.validation, "test": self.test}, folder, seed, batch_size=size)
+        sample = self.test.take(min(len(self.test), SIMILARITY_QUESTIONS))
+        latents = [readout.latents for readout in read_out(model, model.tokenizer, sample, batch_size=size)]
+        result = {
+            "seed": seed,
+            "trial": variant.sweep[trial],
+            "validation_accuracy": scores["validation"]["accuracy"],
+            **{name: scores["test"][name] for name in ("accuracy", "interval", "length", "latents")},
+            "similarity": collapse_statistics(latents)["mean"],
+            **trainer.extra_parameters(),
+            **{name: progress[name] for name in ("seconds", "cpu_seconds", "untimed_attempts")},
+        }
+        write_json(folder / RESULT_FILE, result)
+        return result
+
+    def run(self, variant: Variant) -> tuple[list[Result], list[Result]]:
+        """The sweep's results, and those of its best trial for each seed. Only validation questions choose."""
+        first, *others = self.plan.seeds
+        sweep = [self._run(variant, trial, first) for trial in range(len(variant.sweep))]
+        best = max(range(len(sweep)), key=lambda trial: sweep[trial]["validation_accuracy"])
+        return sweep, [sweep[best], *(self._run(variant, best, seed) for seed in others)]

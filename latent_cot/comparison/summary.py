@@ -1,0 +1,77 @@
+"""A comparison's table, as JSON, as Markdown and as a plot."""
+
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+from ..analysis.style import COLOURS, new_figure, save_figure
+from ..data.loading import describe
+from ..evaluation.results import markdown_table
+from ..files import versions, write_json, write_lines
+from .plan import Plan
+from .runs import Result, Runner
+
+COMPARISON_VERSION = 1
+AVERAGED = ("accuracy", "length", "seconds", "cpu_seconds", "similarity")
+
+
+def summarise_runs(sweep: list[Result], runs: list[Result]) -> dict[str, Any]:
+    """Means over the seeds, and the standard deviation of the accuracy."""
+    values = {name: [run[name] for run in runs if run[name] is not None] for name in AVERAGED}
+    return {name: fmean(each) if each else None for name, each in values.items()} | {
+        "accuracy_std": stdev(values["accuracy"]) if len(runs) > 1 else None,
+        **{name: runs[0][name] for name in ("trial", "inference_parameters", "training_parameters")},
+        "sweep": [{name: run[name] for name in ("trial", "validation_accuracy")} for run in sweep],
+        "runs": runs,
+    }
+
+
+def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
+    """One row for each variant."""
+
+    def row(name: str, result: dict[str, Any]) -> list[str]:
+        accuracies, spread = [100 * run["accuracy"] for run in result["runs"]], result["accuracy_std"]
+        return [
+            name,
+            f"{100 * result['accuracy']:.1f}" + ("" if spread is None else f" ± {100 * spread:.1f}"),
+            f"{min(accuracies):.1f} to {max(accuracies):.1f}",
+            f"{result['length']:.1f}",
+            "≥ " * any(run["untimed_attempts"] for run in result["runs"]) + f"{result['seconds']:.0f}",
+            f"{result['inference_parameters']:,} + {result['training_parameters']:,}",
+            "" if result["similarity"] is None else f"{result['similarity']:.2f}",
+            ", ".join(f"{key}={value}" for key, value in result["trial"].items()),
+        ]
+
+    header = ["Variant", "Acc. % (mean ± sd)", "Range", "Length", "Training s", "Extra parameters (kept + training only)"]
+    return markdown_table([*header, "Latent cosine", "Chosen"], [row(*item) for item in variants.items()])
+
+
+def _plot(variants: dict[str, dict[str, Any]], path: Path) -> None:
+    figure, axes = new_figure(8, 1.1 + 0.3 * len(variants), ncols=3, sharey=True, width_ratios=[2, 1, 1])
+    panels = {"accuracy": "Accuracy, % (dots: seeds)", "length": "Output length", "seconds": "Training time, s"}
+    for panel, (name, label) in zip(axes, panels.items(), strict=True):
+        unit = 100 if name == "accuracy" else 1
+        for place, result in enumerate(variants.values()):
+            panel.barh(place, unit * result[name], height=0.6, color=COLOURS[0], alpha=0.45)
+            values = [unit * run[name] for run in result["runs"]]
+            panel.plot(values, [place] * len(values), "o", color=COLOURS[0], markersize=3.5, clip_on=False)
+        panel.set_xlabel(label)
+    axes[0].set_xlim(0, 100)
+    axes[0].set_yticks(range(len(variants)), list(variants))
+    axes[0].invert_yaxis()
+    save_figure(figure, path)
+
+
+def compare(plan: Plan) -> str:
+    """Run what is still to do, and return the table. The files are rewritten after each variant."""
+    runner, variants, text = Runner(plan), {}, ""
+    test = describe(runner.test)
+    for variant in plan.variants:
+        variants[variant.name] = summarise_runs(*runner.run(variant))
+        about = {"format_version": COMPARISON_VERSION, "test": test, "seeds": plan.seeds, "versions": versions()}
+        write_json(plan.folder / "comparison.json", about | {"variants": variants})
+        seeds = ", ".join(map(str, plan.seeds))
+        text = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}.\n\n{comparison_table(variants)}"
+        write_lines(plan.folder / "comparison.md", [text, "", "![Accuracy, length and time](comparison.png)"])
+        _plot(variants, plan.folder / "comparison")
+    return text

@@ -118,8 +118,8 @@ def _table(path: Path, text: str, columns: Mapping[str, str]) -> Records:
         if doubled := [name for name in header if name and header.count(name) > 1]:
             raise LatentCoTError(f"{place}: two columns are called {doubled[0]!r}. Rename one.")
         while True:
-            place, cells = f"{path}, line {above + reader.line_num + 1}", next(reader, None)
-            if cells is None:
+            place = f"{path}, line {above + reader.line_num + 1}"
+            if (cells := next(reader, None)) is None:
                 break
             if not "".join(cells).strip() or [cell.strip() for cell in cells[: len(header)]] == header:
                 continue

@@ -7,7 +7,6 @@ import torch
 from datasets import Dataset
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from transformers.integrations import is_deepspeed_zero3_enabled
 
 from ..data.loading import describe
 from ..evaluation.loop import padded_batch, until_eos
@@ -68,7 +67,7 @@ class EvaluatingTrainer(ExportingTrainer):
             generated = student.generate_latent(
                 **padded_batch([row["question_ids"] for row in inputs["examples"].rows]),
                 max_new_tokens=self.args.max_new_tokens,
-                synced_gpus=is_deepspeed_zero3_enabled() and self.args.world_size > 1,
+                synced_gpus=hasattr(student.get_input_embeddings().weight, "ds_id") and self.args.world_size > 1,
             )
         rows = [torch.tensor(until_eos(student, row)) for row in generated.tolist()]
         predictions = pad_sequence(rows, batch_first=True, padding_value=IGNORED)

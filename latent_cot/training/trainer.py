@@ -79,6 +79,8 @@ class LatentCoTTrainer(EvaluatingTrainer):
             raise LatentCoTError(f"args must be a {self.config_class.__name__}, not a {type(args).__name__}.")
         for name in {"data_collator", "model_init", "compute_loss_func"} & {k for k, v in kwargs.items() if v}:
             raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
+        if args.deepspeed and "LOCAL_RANK" not in os.environ:
+            raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
         model = model.student if isinstance(model, TrainingModule) else model
         if not isinstance(model, LatentCoTForCausalLM):
             model = LatentCoTForCausalLM.from_backbone(model, seed=args.seed)

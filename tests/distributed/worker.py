@@ -1,0 +1,79 @@
+"""Runs named cases on this rank, and saves what each one saw: `worker.py FOLDER CASE...`.
+
+A case is `backend-method[-option...]`. All share one launch, because starting the ranks takes longer than a case.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+from transformers import TrainerCallback
+from transformers.integrations.deepspeed import unset_hf_deepspeed_config
+
+from latent_cot.methods import METHODS
+from latent_cot.training import storage
+from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora
+
+# In this order, the first rank's first micro-batch of each step has no chain.
+ROWS = [*RAGGED[:2], *RAGGED[2:4], *SUMS[:4], *RAGGED[:2], *SUMS[2:8]]
+EVALUATION = [*SUMS[:4], RAGGED[3]]
+
+
+class Stop(TrainerCallback):
+    def on_step_end(self, args, state, control, **kwargs):
+        control.should_training_stop |= state.global_step == 2
+
+
+def run_case(folder, case):
+    backend, method, *options = case.split("-")
+    os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
+    unset_hf_deepspeed_config()
+    settings = SMALL.get(method, {}) | {
+        "deepspeed": str(ROOT / f"examples/deepspeed/{backend}.json") if "zero" in backend else None,
+        "activation_checkpointing": "checkpointing" in options,
+        "bf16": "bf16" in options,
+        "max_steps": 4,
+        "learning_rate": 0.0 if "still" in options else 1e-3,
+        # Adam turns a gradient that is zero but for rounding into a full step.
+        "adam_epsilon": 1e-4,
+        "warmup_steps": 0,
+        "per_device_train_batch_size": 2,
+        "per_device_eval_batch_size": 2,
+        "effective_batch_size": 8,
+        "train_sampling_strategy": "sequential",
+        "max_new_tokens": 12,
+        "logging_steps": 1,
+        "save_steps": 2,
+        "disable_tqdm": True,
+    }
+    trainer_class, name = METHODS[method], case.replace("-stopped", "-resumed")
+    trainer = trainer_class(
+        str(folder / ("trained" if "still" in options else "gpt2" if "gpt2" in options else "llama")),
+        trainer_class.config_class(output_dir=str(folder / name), **settings),
+        train_dataset=ROWS,
+        peft_config=lora(init_lora_weights="still" in options) if "lora" in options else None,
+        callbacks=[Stop()] if "stopped" in options else [],
+    )
+    start = storage.collect(trainer.model.trained_tensors())
+    trainer.train(resume_from_checkpoint="resumed" in options)
+    output = trainer.predict(EVALUATION)
+    trainer.save_model()
+    batch = trainer.processing_class([SUMS[0]["question"]], return_tensors="pt")
+    return {
+        "engine": type(trainer.model_wrapped).__name__,
+        "partitioned": hasattr(trainer.model.get_input_embeddings().weight, "ds_id"),
+        "log": [line for line in trainer.state.log_history if "loss" in line],
+        "start": start,
+        "tensors": storage.collect(trainer.model.trained_tensors()),
+        "predictions": [row[row >= 0].tolist() for row in output.predictions],
+        "accuracy": output.metrics["test_accuracy"],
+        "output": dict(trainer.model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)),
+    }
+
+
+if __name__ == "__main__":
+    for case in sys.argv[2:]:
+        print("case", case, flush=True)
+        torch.save(run_case(Path(sys.argv[1]), case), Path(sys.argv[1], f"{case}.{os.environ['RANK']}.pt"))
+    torch.distributed.destroy_process_group()

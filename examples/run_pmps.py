@@ -8,12 +8,15 @@ It takes what `latent-cot train` takes: any field of `PMPSConfig` is a flag, and
 """
 
 from latent_cot.cli import clear_errors
+from latent_cot.recipes.dry_run import dry_run
 from latent_cot.recipes.recipe import Recipe
 
 
 def main() -> None:
     recipe = Recipe.from_command_line()
     recipe.check_output_dir()
+    if recipe.run.dry_run:
+        return print(dry_run(recipe))
 
     # `load_examples(...)`: rows of question, steps and answer.
     train_dataset, eval_dataset = recipe.load_data()

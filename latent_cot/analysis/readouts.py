@@ -70,12 +70,15 @@ def read_out(
     return [readouts[index] for index in range(len(rows))]
 
 
-def recovered_share(readouts: Sequence[Readout], top_k: int | None = None) -> float | None:
-    """The share of intermediate values that are among the `top_k` tokens of some latent; `None` if there are none."""
+def recovered_share(readouts: Sequence[Readout], top_k: int | None = None, shift: int = 0) -> float | None:
+    """The share of intermediate values that are among the `top_k` tokens of some latent; `None` if there are none.
+
+    With a `shift`, each question's latents are held against another's values, which shows what chance recovers.
+    """
     found = [
         any(same_value(token, value) for latent in readout.tokens for token, _ in latent[:top_k])
-        for readout in readouts
-        for value in readout.values
+        for place, readout in enumerate(readouts)
+        for value in readouts[(place + shift) % len(readouts)].values
     ]
     return sum(found) / len(found) if found else None
 

@@ -23,6 +23,8 @@ def run(argv: Sequence[str]) -> None:
 
     recipe = Recipe.from_settings(demo_settings(method), argv)
     name, folder = str(recipe.run.dataset_name), Path(recipe.args.output_dir)
+    if recipe.run.dry_run:
+        parser.error("The demo has no dry run; `latent-cot train --dry_run` checks its recipe")
     recipe.check_output_dir()
     print("A synthetic maze: each door colour permutes six rooms. Which room does a path end in? Guessing scores 16.7%.")
     trainer = recipe.build_trainer()

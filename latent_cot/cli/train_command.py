@@ -15,6 +15,10 @@ def run(argv: Sequence[str]) -> None:
         parser.add_fields(RunArguments)
         return parser.print_help()
 
+    from ..recipes.dry_run import dry_run
     from ..recipes.recipe import Recipe, train_and_export
 
-    train_and_export(Recipe.from_command_line(argv).build_trainer())
+    recipe = Recipe.from_command_line(argv)
+    if recipe.run.dry_run:
+        return print(dry_run(recipe))
+    train_and_export(recipe.build_trainer())

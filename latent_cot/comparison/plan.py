@@ -106,5 +106,7 @@ class Plan:
         own |= {"seed": seed, "output_dir": str(folder), "do_eval": True}
         own |= {"resume_from_checkpoint": holds_run(folder), "overwrite_output_dir": True}
         recipe = Recipe.from_settings(self.base, self._flags_for(own["method"]), overrides=own)
+        if recipe.run.dry_run:
+            raise LatentCoTError("compare has no dry run. Use `latent-cot train --dry_run` on one method.")
         recipe.args.fit_budget()
         return recipe

@@ -92,8 +92,9 @@ class TokenLoss(nn.Module):
 @torch.no_grad()
 def _check_packing(backbone: PreTrainedModel) -> None:
     """A sequence must give the same logits second in a packed row as alone in the backbone's own forward pass."""
-    device, ids = backbone.device, [3, 1, 2, 0]
-    trunk = pack([[0, 2, 2, 1, 3], ids])
+    # Some backbones warn when they see their pad token.
+    device, ids = backbone.device, [token for token in range(5) if token != getattr(backbone.config, "pad_token_id", None)]
+    trunk = pack([ids[::-1] + ids[:1], ids])
     trunk.update({key: value.to(device) for key, value in trunk.items() if isinstance(value, Tensor)})  # type: ignore
     alone = trunk["ids"][None, -len(ids) :]
     expected = backbone(input_ids=alone, attention_mask=torch.ones_like(alone), use_cache=False).logits[0].float()

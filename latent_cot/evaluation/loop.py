@@ -2,8 +2,9 @@
 
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -18,7 +19,6 @@ from .matching import answers_match, extract_answer
 from .metric import wilson_interval
 from .numbers import as_number
 
-MODES = ("latent", "explicit")
 EXPLICIT_MAX_NEW_TOKENS = 512
 
 
@@ -90,9 +90,13 @@ def predict(
     batch_size: int = 32,
     max_new_tokens: int | None = None,
     progress: str | None = None,
+    edit: Callable[[list[int], int, Tensor], Tensor] | None = None,
     **options: Any,
 ) -> Iterator[Prediction]:
-    """Yield a prediction for each example as its batch finishes. `options` go to `generate_latent`."""
+    """Yield a prediction for each example as its batch finishes. `options` go to `generate_latent`.
+
+    `edit` is its `edit_latent`, with the batch's places in `examples` as a first argument.
+    """
     questions, references = list(examples["question"]), list(examples["answer"])
     with tqdm(total=len(questions), desc=progress, unit="question", disable=None if progress else True) as bar:
         for indices, batch in sorted_batches(tokenizer, questions, batch_size):
@@ -100,6 +104,7 @@ def predict(
             if mode == "explicit":
                 rows, latents = generate_explicit(model, batch, max_new_tokens).tolist(), [0] * len(indices)
             else:
+                options["edit_latent"] = edit and partial(edit, indices)
                 result = model.generate_latent(
                     **batch, max_new_tokens=max_new_tokens, return_dict_in_generate=True, **options
                 )

@@ -15,7 +15,7 @@ from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
 from ..training import Batch, Counts, Outputs, TrainingModule, setting
 from ..training.lora import plain_copy
-from ..training.restoring import loading
+from ..training.restoring import load_backbone
 from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
 
 
@@ -78,8 +78,7 @@ class SIMCoTTrainer(CODITrainer):
         if model.config.num_latents < 1:
             raise LatentCoTError("SIM-CoT needs num_latents of 1 or more. Otherwise, use codi.")
         if source := self.args.decoder_name_or_path:
-            with loading(source):
-                decoder = LatentCoTForCausalLM.from_backbone(source, dtype=model.dtype).backbone
+            decoder = load_backbone(source, model.dtype, weights=model.device.type != "meta").backbone
         else:
             decoder = plain_copy(model.backbone)
         prepare_backbone(decoder)

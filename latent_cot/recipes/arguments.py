@@ -50,12 +50,14 @@ class RunArguments(DataArguments):
     lora_alpha: int = _flag(32, "LoRA's α.")
     lora_dropout: float = _flag(0.1, "LoRA's dropout.")
     lora_target_modules: list[str] | None = _flag(None, "By default, every attention and MLP projection.")
+    dry_run: bool = _flag(False, "Check the data and the settings, and estimate memory, without loading weights.")
+    dry_run_devices: int = _flag(1, "The number of devices that the estimate is for.")
 
     def __post_init__(self) -> None:
         for name in ("model_name_or_path", "dataset_name"):
             if not getattr(self, name):
                 raise LatentCoTError(f"{name} is missing. Pass --{name}, or put it in the recipe.")
-        for name in ("lora_r", "lora_alpha", "max_train_samples", "validation_size"):
+        for name in ("dry_run_devices", "lora_r", "lora_alpha", "max_train_samples", "validation_size"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise LatentCoTError(f"{name} must be 1 or more, not {value}.")
         if not 0 <= self.lora_dropout < 1:

@@ -17,7 +17,7 @@ from ..errors import LatentCoTError, nearest
 from ..methods import METHODS
 from ..model import LatentCoTForCausalLM
 from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
-from ..training.restoring import load_tokenizer, loading
+from ..training.restoring import load_backbone, load_tokenizer, loading
 from . import demo
 from .arguments import RunArguments, data_options
 from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
@@ -62,6 +62,8 @@ class Recipe:
     ) -> "Recipe":
         """Check a recipe's keys, the flags that override them, and the `overrides` of both."""
         flags = [*flags, *as_flags(overrides or {})]
+        if "variants" in settings:
+            raise LatentCoTError(f"{origin} lists variants. Run it with `latent-cot compare`.")
         written_for = str(settings.get("method") or "pmps")
         config_class = trainer_for(flag_value(flags, "method") or written_for).config_class
         # A recipe may be run with another method, which has no use for the first one's own settings.
@@ -124,11 +126,13 @@ class Recipe:
         source = str(self.run.model_name_or_path)
         if source == demo.BACKBONE:
             return LatentCoTForCausalLM.from_backbone(demo.maze_backbone(), seed=self.args.seed)
-        options = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
+        options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
+        if self.run.dry_run:
+            return load_backbone(source, weights=False, **options)
         with loading(source):
             if LatentCoTForCausalLM.is_export(source, **options):
                 return LatentCoTForCausalLM.from_pretrained(source, dtype=self.dtype)
-            return LatentCoTForCausalLM.from_backbone(source, seed=self.args.seed, **options)
+        return load_backbone(source, seed=self.args.seed, **options)
 
     def peft_config(self) -> LoraConfig | None:
         """LoRA's settings, or `None` for full fine-tuning."""
@@ -138,15 +142,13 @@ class Recipe:
         modules = None if targets == ["all-linear"] else targets
         return LoraConfig(r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules)
 
-    def build_trainer(
-        self, model: LatentCoTForCausalLM | None = None, data: tuple[Dataset, Dataset | None] | None = None
-    ) -> LatentCoTTrainer:
+    def build_trainer(self, data: tuple[Dataset, Dataset | None] | None = None) -> LatentCoTTrainer:
         """Everything above, in the order in which mistakes are cheapest to find."""
         self.check_output_dir()
         train, validation = data or self.load_data()
         tokenizer = self.load_tokenizer()
         return self.trainer_class(
-            self.load_model() if model is None else model,
+            self.load_model(),
             args=self.args,
             train_dataset=train,
             eval_dataset=validation,

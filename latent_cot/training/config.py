@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from transformers import TrainingArguments
@@ -82,13 +82,16 @@ class LatentCoTTrainingConfig(TrainingArguments):
     )
     overwrite_output_dir: bool = setting(False, "Delete another run's checkpoints in output_dir, and start anew.")
 
+    # A read-only property in the base class. A dry run, whose model is only shapes, turns it off.
+    place_model_on_device: ClassVar[Any] = None
+
     def __post_init__(self) -> None:
         self._check_values()
         if not torch.accelerator.is_available():
             # Without this, accelerate takes several CPU ranks for unrelated single processes.
             self.use_cpu = True
         if self.effective_batch_size is not None:
-            self._keep_effective_batch(self.effective_batch_size, int(os.environ.get("WORLD_SIZE", 1)))
+            self.keep_effective_batch(int(os.environ.get("WORLD_SIZE", 1)))
         if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
             self.metric_for_best_model = "accuracy"
         # The collator needs every column. The filter would wait for the device in each step, and hide divergence.
@@ -120,7 +123,9 @@ class LatentCoTTrainingConfig(TrainingArguments):
             if isinstance(options, dict) and options.setdefault("use_reentrant", False):
                 raise LatentCoTError("Reentrant checkpointing loses the latents' gradients. Set use_reentrant=False.")
 
-    def _keep_effective_batch(self, size: int, devices: int) -> None:
+    def keep_effective_batch(self, devices: int) -> None:
+        """Set the micro-batch and the accumulation that make `effective_batch_size` on so many devices."""
+        size = self.effective_batch_size or self.examples_per_step
         micro_batch = min(self.per_device_train_batch_size, max(size // devices, 1))  # type: ignore[has-type]
         if size % (micro_batch * devices):
             raise LatentCoTError(

@@ -87,7 +87,7 @@ class ExportingTrainer(CheckpointingTrainer):
             Path(self.args.output_dir, "README.md").write_text(card, encoding="utf-8")
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
-        """Create the repository. With `push_to_hub` this runs first, so a bad token costs no training."""
+        """Create the repository. With `push_to_hub` this runs before training, so a refusal costs nothing."""
         with hub_errors(self.args.hub_model_id or "the Hub", "Nothing local was touched."):
             super().init_hf_repo(token, private)
 

@@ -11,10 +11,11 @@ from huggingface_hub.errors import HFValidationError
 from peft import PeftConfig
 from safetensors import SafetensorError
 from safetensors.torch import load_file
-from transformers import AutoTokenizer, GenerationConfig
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
 from ..errors import LatentCoTError, first_line
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
+from ..model.backbones import check_config
 from . import storage
 from .lora import add_adapters, remove_adapters
 
@@ -42,12 +43,24 @@ def load_tokenizer(source: Any, **kwargs: Any) -> Any:
     return tokenizer
 
 
+def load_backbone(source: Any, dtype: Any, weights: bool = True, **kwargs: Any) -> LatentCoTForCausalLM:
+    """`from_backbone`, with clear errors. Without `weights`, only the config is read, and the tensors are shapes."""
+    with loading(source):
+        if weights:
+            return LatentCoTForCausalLM.from_backbone(source, dtype=dtype, **kwargs)
+        config = AutoConfig.from_pretrained(source, **kwargs).get_text_config()
+    check_config(config)
+    with torch.device("meta"):
+        return LatentCoTForCausalLM.from_backbone(AutoModelForCausalLM.from_config(config, dtype=dtype, **kwargs))
+
+
 def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCausalLM:
     about, stored = storage.read_checkpoint(folder)
     config, dtype = LatentCoTConfig.from_pretrained(folder), dtype or about["dtype"]
     if source := backbone or about["backbone"]:
-        with loading(source):
-            inner = LatentCoTForCausalLM.from_backbone(source, dtype=dtype).backbone
+        if Path(source).is_absolute() and not Path(source).exists():
+            raise LatentCoTError(f"{folder} needs its base model, which is not at {source}. If it moved, pass --backbone.")
+        inner = load_backbone(source, dtype).backbone
         config.text_config = inner.config
         model = LatentCoTForCausalLM(config, inner)
     else:

@@ -1,22 +1,11 @@
 import pytest
-from tokenizers import processors
-from transformers import AutoTokenizer, PreTrainedTokenizerFast
-from transformers.convert_slow_tokenizer import TikTokenConverter
 
 from latent_cot import answers_match, load_examples
 from latent_cot.data import Encoder, TextFormat
 from latent_cot.methods import METHODS
 from latent_cot.recipes.demo import maze_tokenizer
 from tests.helpers import SUMS, make_tokenizer, make_trainer
-
-
-def llama_tokenizer(shared):
-    ranks = shared / "backbones/Llama-3.2-1B-Instruct/original/tokenizer.model"
-    special = ["<|begin_of_text|>", "<|end_of_text|>"]
-    backend = TikTokenConverter(vocab_file=str(ranks), extra_special_tokens=special).converted()
-    start = processors.TemplateProcessing(single=f"{special[0]} $A", special_tokens=[(special[0], 128000)])
-    backend.post_processor = processors.Sequence([processors.ByteLevel(trim_offsets=False), start])
-    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token=special[0], eos_token=special[1])
+from tests.real import real_tokenizer
 
 
 def encode(tokenizer, rows, **options):
@@ -24,10 +13,10 @@ def encode(tokenizer, rows, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "anchors"), [("gpt2", ":::"), ("Qwen2.5-0.5B-Instruct", " : "), ("llama", " : ")], ids=str
+    ("name", "anchors"), [("gpt2", ":::"), ("qwen2", " : "), ("llama", " : ")], ids=str
 )
 def test_the_anchor_predicts_the_first_token_of_the_value_with_real_tokenizers(shared, name, anchors):
-    tokenizer = llama_tokenizer(shared) if name == "llama" else AutoTokenizer.from_pretrained(shared / "backbones" / name)
+    tokenizer = real_tokenizer(name)
     rows = [{"question": "The answer is: 7?", "steps": ["<<1+1=2>>", "b"], "answer": a} for a in ("7", "-12", "3.5")]
     for row, anchor in zip(encode(tokenizer, rows), anchors, strict=True):
         assert tokenizer.decode(row["answer_ids"][row["anchor"] - 1]) == anchor

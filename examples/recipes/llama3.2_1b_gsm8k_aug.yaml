@@ -1,0 +1,27 @@
+# PMPS: Llama-3.2-1B-Instruct on GSM8K-Aug.
+# A value marked * is not stated by the paper.
+method: pmps
+model_name_or_path: meta-llama/Llama-3.2-1B-Instruct
+dataset_name: gsm8k-aug
+output_dir: runs/llama3.2_1b_gsm8k_aug
+
+learning_rate: 9.0e-4
+effective_batch_size: 512
+per_device_train_batch_size: 64
+num_train_epochs: 10  # *
+num_latents: 8
+num_prototypes: 32
+alpha_max: 6
+prototype_weight: 0.3
+distill_weight: 20
+
+lr_scheduler_type: cosine  # *
+warmup_steps: 0.03
+weight_decay: 0.1
+max_grad_norm: 2.0  # *
+bf16: true  # *
+use_peft: true
+lora_r: 128
+lora_alpha: 32
+lora_dropout: 0.1  # *
+save_total_limit: 2

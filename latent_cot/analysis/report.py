@@ -1,0 +1,50 @@
+"""Writes `metrics.json`, the figures, and one HTML page that needs nothing else."""
+
+from pathlib import Path
+from typing import Any
+
+from datasets import Dataset
+from jinja2 import Environment, StrictUndefined
+from matplotlib import colormaps, colors
+
+from ..data.loading import describe
+from ..files import versions, write_json, write_lines
+from .collapse import PATTERN_GAP
+from .figures import COSINE_COLOURS, WEIGHT_COLOURS, Models, visible, write_figures
+
+METRICS_VERSION = 1
+REPORT_FILE = "report.html"
+
+
+def _shade(value: float, signed: bool = False) -> str:
+    """The CSS of a heat map's cell, in the figures' colours."""
+    colour = colormaps[COSINE_COLOURS]((value + 1) / 2) if signed else colormaps[WEIGHT_COLOURS](float(value))
+    return f"background:{colors.to_hex(colour)};color:{'#fff' if abs(value) > 0.6 else '#111'}"
+
+
+def _formatted(value: float | None, form: str) -> str:
+    return "–" if value is None else format(value, form)
+
+
+def verdict(interventions: dict[str, Any]) -> str:
+    """What swapping the latents shows, said only as far as the intervals allow."""
+    if "all_swapped" not in interventions:
+        return "It takes no latent step."
+    intact, swapped = interventions["intact"], interventions["all_swapped"]
+    if swapped["interval"][1] < intact["interval"][0]:
+        return "Its right answers depend on the latents."
+    return f"No loss of accuracy is shown with another question's latents; {swapped['changed']:.0%} of outputs change."
+
+
+def write_report(models: Models, examples: Dataset, folder: str | Path) -> Path:
+    """Write what `inspect_model` found for each named model on `examples`, and return the page's path."""
+    folder, data = Path(folder), describe(examples)
+    about = {"format_version": METRICS_VERSION, "data": data, "versions": versions()}
+    write_json(folder / "metrics.json", about | {"models": models})
+    write_figures(models, folder)
+    # Questions and tokens are anyone's text, and must never become markup.
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters.update(shade=_shade, shown=_formatted, visible=visible, verdict=verdict)
+    template = environment.from_string(Path(__file__).with_name(REPORT_FILE).read_text(encoding="utf-8"))
+    write_lines(folder / REPORT_FILE, [template.render(models=models, data=data, gap=PATTERN_GAP)])
+    return folder / REPORT_FILE

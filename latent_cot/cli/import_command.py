@@ -1,0 +1,25 @@
+"""`latent-cot import`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from .export_command import free_folder
+from .options import CommandParser, at_least
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = CommandParser("import")
+    parser.add_argument("checkpoint", type=Path, help="A .bin or .safetensors file, a checkpoint_N file, or a folder.")
+    parser.add_argument("--backbone", required=True, help="The base model, for its config and tokenizer.")
+    parser.add_argument("--output_dir", required=True, help="Gets the model.")
+    parser.add_argument("--num_latents", type=at_least(0), help="Not stored by peers. CODI and SIM-CoT default to 6.")
+    parser.add_argument("--lora_alpha", type=at_least(1), default=32, help="Not stored by peers. Default: 32.")
+    options = parser.read(argv)
+
+    from ..importing import import_checkpoint
+    from ..training.exporting import export
+
+    folder = free_folder(options.output_dir)
+    model = import_checkpoint(options.checkpoint, options.backbone, options.num_latents, options.lora_alpha)
+    export(model, folder)
+    print(f"The model is in {folder}: {model.config.method}, with {model.config.num_latents} latents.")

@@ -1,0 +1,40 @@
+"""`latent-cot inspect`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import LatentCoTError
+from ..recipes.arguments import DataArguments, data_options
+from .options import CommandParser, at_least, open_model
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = CommandParser("inspect")
+    parser.add_argument("models", nargs="+", metavar="model", help="Exports, Hub ids, runs or training checkpoints.")
+    parser.add_argument("--dataset", required=True, help="A file, a folder, a Hub id or a benchmark's name.")
+    parser.add_argument("--output_dir", required=True, help="Gets report.html, metrics.json and the figures.")
+    parser.add_argument("--overwrite_output_dir", action="store_true", help="Replace a report that is there.")
+    parser.add_argument("--split", help="By default test, or the only one.")
+    parser.add_argument("--max_samples", type=at_least(2), default=500, help="The first rows to use. Default: 500.")
+    parser.add_argument("--batch_size", type=at_least(1), default=32, help="Default: 32.")
+    parser.add_argument("--max_new_tokens", type=at_least(1), help="The longest output.")
+    parser.add_model_options()
+    parser.add_fields(DataArguments)
+    options = parser.read(argv)
+    if (kept := Path(options.output_dir, "report.html")).exists() and not options.overwrite_output_dir:
+        raise LatentCoTError(f"{kept} holds another report. Choose a new --output_dir, or pass --overwrite_output_dir.")
+
+    from ..analysis import inspect_model, write_report
+    from ..analysis.report import verdict
+    from ..data.loading import load_test_examples
+
+    examples = load_test_examples(options.dataset, options.split, options.max_samples, **data_options(options))
+    short, results = [Path(source).resolve().name for source in options.models], {}
+    settings = {name: getattr(options, name) for name in ("backbone", "batch_size", "max_new_tokens", "seed")}
+    for source, name in zip(options.models, short if len(set(short)) == len(short) else options.models, strict=True):
+        model = open_model(source, options)
+        results[name] = inspect_model(model, model.tokenizer, examples, run=source, **settings)
+        print(f"{name}: {verdict(results[name]['interventions'])}")
+        # After each model, so that a later one that fails costs nothing.
+        page = write_report(results, examples, options.output_dir)
+    print(f"The report is {page}.")

@@ -1,0 +1,5 @@
+"""Checkpoints of the released CODI, SIM-CoT and Coconut code, as latent-cot models."""
+
+from .converting import import_checkpoint
+
+__all__ = ["import_checkpoint"]

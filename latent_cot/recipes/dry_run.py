@@ -1,0 +1,58 @@
+"""Builds a recipe's trainer around a model that is only shapes, and says what the run would be."""
+
+import copy
+from dataclasses import replace
+from tempfile import TemporaryDirectory
+
+from ..evaluation.results import markdown_table
+from ..methods import CODITrainer
+from ..training import LatentCoTTrainer
+from ..training.monitoring import count_parameters
+from .memory import estimate_memory, heaviest_batch
+from .recipe import Recipe
+
+
+def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
+    """The trainer, having run every check. Nothing is published, and nothing is left on the disk but the data's cache."""
+    recipe.check_output_dir()
+    args: Any = copy.copy(recipe.args)
+    args.place_model_on_device = args.push_to_hub = False
+    args.deepspeed = args.deepspeed_plugin = None
+    args.report_to = []
+    if args.effective_batch_size is not None:
+        args.keep_effective_batch(recipe.run.dry_run_devices)
+    with TemporaryDirectory() as args.output_dir:
+        return Recipe(replace(recipe.run, dry_run=True), args).build_trainer()
+
+
+def _example(trainer: LatentCoTTrainer) -> list[str]:
+    row, config = next((row for row in trainer.train_dataset if row["chain_ids"]), trainer.train_dataset[0]), trainer.model.config
+    question, chain, answer = (trainer.processing_class.decode(row[f"{name}_ids"]) for name in ("question", "chain", "answer"))
+    views = {"teacher" if isinstance(trainer, CODITrainer) else "written": question + chain + answer}
+    if config.num_latents or config.use_markers:
+        fixed = "".join(f"<z{step + 1}>" for step in range(config.num_latents))
+        latents = f"<bot>{fixed}<eot>" if config.use_markers else "<z1>...<zM>"
+        views["student"] = question + latents + answer
+    return [f"  {name}: {text!r}" for name, text in views.items()]
+
+
+def dry_run(recipe: Recipe) -> str:
+    """One example as it is trained, the parameter counts, and an estimate of memory."""
+    trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
+    args, parameters, extra = trainer.args, list(trainer.model.parameters()), trainer.extra_parameters()
+    size, accumulation, used = args.per_device_train_batch_size, args.gradient_accumulation_steps, len(trainer.train_dataset)
+    load = heaviest_batch(trainer, size)
+    memory = [[name, f"{value / 1e9:.1f}"] for name, value in estimate_memory(trainer, load, devices).items()]
+    lines = [
+        f"{trainer.method} on {recipe.run.model_name_or_path}: {used:,} examples, and {len(trainer.examples) - used:,} dropped as too long.",
+        f"Effective batch {devices * size * accumulation}: {devices} devices x {size} examples x {accumulation} accumulated.",
+        "",
+        *_example(trainer),
+        "",
+        f"Parameters: {count_parameters(parameters):,}, of which {count_parameters(p for p in parameters if p.requires_grad):,} train.",
+        f"Beside the backbone, {extra['inference_parameters']:,} are exported and {extra['training_parameters']:,} serve only training.",
+        "",
+        f"Estimated peak memory on each device, for a micro-batch of {load.positions:,} positions:",
+        markdown_table(["Strategy", "GB"], memory),
+    ]
+    return "\n".join(lines)

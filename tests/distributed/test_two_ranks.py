@@ -1,0 +1,129 @@
+"""Two real CPU ranks, with real DDP and real DeepSpeed."""
+
+import json
+import shutil
+import socket
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch.testing import assert_close
+from transformers import AutoModel
+
+from latent_cot import load_model
+from latent_cot.methods import METHODS
+from tests.distributed.worker import EVALUATION, ROWS
+from tests.helpers import SUMS, make_trainer, run, run_without_library, save_backbone
+
+pytest.importorskip("deepspeed")
+pytestmark = pytest.mark.xdist_group("two_ranks")
+
+SAME_AS_DDP = ["zero2-pmps", "zero3-pmps-checkpointing"]
+SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "zero3_offload-pmps-lora"]
+RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora"]
+OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
+CASES = [
+    *("ddp-pmps", "ddp-pmps-lora", "ddp-pmps-checkpointing", *SAME_AS_DDP, *SAME_AS_DDP_WITH_LORA),
+    *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
+    *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora"),
+    *("zero3-pmps-still", "zero3-pmps-gpt2-lora-bf16"),
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, trained):
+    folder = tmp_path_factory.mktemp("ranks")
+    save_backbone(folder / "llama", "llama", tie_word_embeddings=False)
+    save_backbone(folder / "gpt2", "gpt2")
+    shutil.copytree(trained, folder / "trained")
+    launch = ["torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc_per_node", 2]
+    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, timeout=840)
+    return folder
+
+
+def seen(folder, case, rank=0):
+    return torch.load(folder / f"{case}.{rank}.pt")
+
+
+def curves(log):
+    return [line[name] for line in log for name in ("loss", "grad_norm")]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_ranks_end_equal_and_count_each_question_once(folder, case):
+    first, second = seen(folder, case), seen(folder, case, 1)
+    assert first["engine"] == ("DistributedDataParallel" if "ddp" in case else "DeepSpeedEngine")
+    assert first["partitioned"] == ("zero3" in case)
+    assert_close(first["tensors"], second["tensors"], rtol=0, atol=0)
+    assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
+    assert all(value.isfinite().all() for value in first["tensors"].values())
+    unmoved = [name for name, value in first["tensors"].items() if torch.equal(value, first["start"][name])]
+    assert "still" in case or not unmoved
+
+
+@pytest.mark.parametrize(
+    ("case", "reference"),
+    [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
+    + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
+    + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],
+)
+def test_one_global_batch_gives_the_same_losses_and_gradient_norms(folder, case, reference):
+    assert curves(seen(folder, case)["log"]) == pytest.approx(curves(seen(folder, reference)["log"]), rel=1e-3)
+
+
+def test_two_ranks_equal_one_process_that_accumulates(folder, tmp_path):
+    settings = {"max_steps": 4, "per_device_train_batch_size": 2, "effective_batch_size": 8, "logging_steps": 1}
+    settings |= {"learning_rate": 1e-3, "adam_epsilon": 1e-4, "warmup_steps": 0, "train_sampling_strategy": "sequential"}
+    trainer = make_trainer(tmp_path, str(folder / "llama"), rows=ROWS, **settings)
+    trainer.train()
+    assert curves(trainer.state.log_history[:-1]) == pytest.approx(curves(seen(folder, "ddp-pmps")["log"]), rel=1e-4)
+
+
+@pytest.mark.parametrize("case", RESUMED)
+def test_four_steps_equal_two_a_resume_and_two(folder, case):
+    assert len(seen(folder, f"{case}-stopped")["log"]) == 2
+    assert_close(seen(folder, f"{case}-resumed")["tensors"], seen(folder, case)["tensors"], rtol=1e-5, atol=1e-6)
+
+
+def test_ranks_that_finish_generating_at_different_times_give_one_process_answers(folder, trained, tmp_path):
+    trainer = make_trainer(tmp_path, load_model(trained), max_new_tokens=12)
+    output, result = trainer.predict(EVALUATION), seen(folder, "zero3-pmps-still")
+    assert result["predictions"] == [row[row >= 0].tolist() for row in output.predictions]
+    assert len(set(map(len, result["predictions"]))) > 1 and result["accuracy"] == 4 / 5
+
+
+STANDALONE = """
+import torch
+from transformers import AutoModel, AutoTokenizer
+case, question = sys.argv[1:]
+batch = AutoTokenizer.from_pretrained(case, trust_remote_code=True)([question], return_tensors="pt")
+model = AutoModel.from_pretrained(case, trust_remote_code=True)
+output = model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)
+torch.testing.assert_close(dict(output), torch.load(case + ".0.pt")["output"], rtol=1e-4, atol=1e-4)
+"""
+
+
+def test_the_zero3_export_is_whole_merged_and_needs_no_deepspeed(folder):
+    run_without_library(STANDALONE, "zero3-pmps-lora", SUMS[0]["question"], cwd=folder)
+    for case in ("zero3-pmps-lora", "zero3_offload-pmps-lora"):
+        whole = load_file(folder / case / "model.safetensors")
+        assert_close(whole, load_file(folder / "ddp-pmps-lora/model.safetensors"), rtol=1e-3, atol=1e-4)
+        assert_close(load_model(folder / case / "checkpoint-4").state_dict(), whole)
+    tied = AutoModel.from_pretrained(folder / "zero3-pmps-gpt2-lora-bf16")
+    assert tied.get_input_embeddings().weight is tied.get_output_embeddings().weight
+    assert_close(seen(folder, "zero3-pmps-lora")["start"], seen(folder, "ddp-pmps-lora")["start"])
+
+
+@pytest.mark.parametrize("config", ["ddp", "zero3_offload"])
+def test_accelerate_launches_the_example_with_the_shipped_files(backbone_dir, sums_file, tmp_path, config):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = ["accelerate", "launch", "--config_file", f"examples/accelerate/{config}.yaml", "--num_processes", 2]
+    launch += ["--main_process_ip", "127.0.0.1", "--main_process_port", port, "examples/run_pmps.py"]
+    flags = ["--model_name_or_path", backbone_dir, "--dataset_name", sums_file, "--output_dir", tmp_path, "--use_peft"]
+    run(*launch, *flags, "--max_steps", 2, "--effective_batch_size", 4, "--validation_size", 1, "--max_new_tokens", 6)
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (record["devices"], record["effective_batch_size"]) == (2, 4)
+    assert (tmp_path / "checkpoint-2/global_step2").is_dir() == (config != "ddp")
+    assert load_model(tmp_path).config.training_record["results"][0]["n"] == 1

@@ -1,0 +1,125 @@
+import json
+from collections import OrderedDict
+
+import pytest
+import torch
+from peft import get_peft_model
+from safetensors.torch import save_file
+from torch import nn
+from torch.testing import assert_close
+
+from latent_cot import load_model
+from tests import reference
+from tests.helpers import lora, make_backbone, make_tokenizer, save_backbone
+
+QUESTION, TOKENIZER = "What is 2+3?", make_tokenizer()
+
+
+def widened(family, rows):
+    backbone = make_backbone(family, seed=5)
+    backbone.resize_token_embeddings(rows, mean_resizing=False)
+    return backbone
+
+
+def codi(family, decoder=False):
+    """The released layout: a peft model with three more rows, and a projector."""
+    peer = nn.Module()
+    options = {"lora_alpha": 32, "target_modules": "all-linear", "fan_in_fan_out": family == "gpt2"}
+    peer.codi = get_peft_model(widened(family, 323), lora(r=64, **options))
+    layers = [nn.Dropout(0), nn.Linear(32, 20), nn.GELU(), nn.Linear(20, 32)]
+    peer.prj = nn.Sequential(OrderedDict([*zip("0123", layers, strict=True), ("ln", nn.LayerNorm(32))]))
+    if decoder:
+        peer.decoder, peer.pj_in = make_backbone(family), nn.Linear(32, 32)
+    return peer.eval()
+
+
+def save(state, folder, form):
+    folder.mkdir()
+    if form in ("pytorch_model.bin", "checkpoint_28"):
+        torch.save(state, folder / form)
+        return folder
+    names = {name: form.format(number % 2 + 1) for number, name in enumerate(state)}
+    for file in set(names.values()):
+        save_file({name: state[name].clone() for name in state if names[name] == file}, folder / file)
+    if "{}" in form:
+        (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": names}))
+    return folder
+
+
+@torch.no_grad()
+def assert_same_as_peer(model, lm, prompt, markers, feedback, count, forced):
+    inputs, latents = [reference.embed(lm, TOKENIZER.encode(prompt) + markers[:1])], []
+    for _ in range(count):
+        inputs.append(feedback(reference.run(lm, *inputs)[1][-1, -1:]))
+        latents.append(reference.run(lm, *inputs)[1][-1, -1])
+    logits = reference.run(lm, *inputs, reference.embed(lm, markers[1:] + TOKENIZER.encode(forced)))[0][-1]
+    batch = model.tokenizer([QUESTION], return_tensors="pt")
+    output = model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True, output_logits=True)
+    assert_close(list(output.latents[0]), latents, rtol=1e-4, atol=1e-4)
+    assert_close(output.logits[0][0], logits[: len(logits) - 3 * bool(markers)], rtol=1e-4, atol=1e-4)
+
+
+@pytest.fixture
+def convert(tmp_path):
+    def words(state, family="gpt2", form="pytorch_model.bin"):
+        backbone = save_backbone(tmp_path / "base", family)
+        (backbone / "model.safetensors").unlink()
+        return "import", save(state, tmp_path / "peer", form), "--backbone", backbone, "--output_dir", tmp_path / "out"
+
+    return words
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "form"),
+    [
+        ("gpt2", "codi", "pytorch_model.bin"),
+        ("llama", "sim_cot", "model.safetensors"),
+        ("llama", "codi", "model-0000{}-of-00002.safetensors"),
+        ("gpt2", "sim_cot", "model-0000{}-of-00002.safetensors"),
+    ],
+)
+def test_codi_and_sim_cot_give_the_source_models_latents_and_logits(cli, convert, tmp_path, family, method, form):
+    peer = codi(family, decoder=method == "sim_cot")
+    assert f"{method}, with 6 latents" in cli(*convert(peer.state_dict(), family, form))
+    assert_same_as_peer(load_model(tmp_path / "out"), peer.codi, QUESTION, [321, 322], peer.prj, 6, "The answer is:")
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama"])
+def test_coconut(cli, cli_error, convert, tmp_path, family):
+    peer, start = nn.Module(), len(TOKENIZER)
+    peer.base_causallm, peer.expainable_llm = widened(family, start + 3), make_backbone(family)
+    peer.embedding = peer.base_causallm.get_input_embeddings()
+    words = convert(peer.state_dict(), family, "checkpoint_28")
+    assert "Pass --num_latents" in cli_error(*words)
+    cli(*words, "--num_latents", 4)
+    model = load_model(tmp_path / "out")
+    assert_same_as_peer(model, peer.base_causallm, QUESTION + "\n", [start, start + 1], nn.Identity(), 4, "")
+
+
+def test_coconuts_first_stage(cli, convert, tmp_path):
+    cli(*convert((peer := make_backbone(seed=5)).state_dict(), form="checkpoint_28"))
+    assert_same_as_peer(load_model(tmp_path / "out"), peer, QUESTION + "\n", [], None, 0, "")
+
+
+class Payload:
+    def __reduce__(self):
+        return print, ("executed",)
+
+
+LAYER = "codi.base_model.model.transformer.h.1.mlp.c_fc"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"prj.3.bias": None}, "lacks projector.down.bias"),
+        ({f"{LAYER}.lora_B.default.weight": None}, "lacks backbone.transformer.h.1.mlp.c_fc.lora_B"),
+        ({"extra.weight": torch.ones(1)}, "has the unknown extra.weight"),
+        ({"prj.ln.bias": torch.ones(3)}, "another shape for projector.norm.bias"),
+        ({"codi.base_model.model.lm_head.weight": torch.ones(323, 32)}, "they differ here"),
+        ({"config": Payload()}, "not plain tensors"),
+    ],
+)
+def test_import_is_strict(cli_error, convert, tmp_path, change, message):
+    state = {name: value for name, value in (codi("gpt2").state_dict() | change).items() if value is not None}
+    assert message in cli_error(*convert(state)) and not (tmp_path / "out").exists()

@@ -10,7 +10,6 @@ from transformers.pytorch_utils import Conv1D
 
 from ..errors import LatentCoTError
 from ..model.weights import is_adapter_layer
-from .lean_lora import streamline
 
 
 def has_adapters(model: nn.Module) -> bool:
@@ -69,4 +68,3 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, with_embedd
             parameter.requires_grad_()
     elif is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
         raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")
-    streamline(backbone)

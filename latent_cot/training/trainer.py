@@ -25,6 +25,7 @@ from ..model import LatentCoTForCausalLM
 from . import preparing, storage
 from .config import LatentCoTTrainingConfig
 from .evaluating import EvaluatingTrainer
+from .lean_layers import streamline
 from .lora import add_adapters
 from .module import Batch, Outputs, TrainingModule
 from .monitoring import Meter, count_parameters, latent_statistics, mean_over_ranks
@@ -99,6 +100,7 @@ class LatentCoTTrainer(EvaluatingTrainer):
             add_adapters(model.backbone, peft_config)
         self.peft_config, module = peft_config, self.build_module(model)
         preparing.widen_trainable(module)
+        streamline(module)
         self.frozen_sample = storage.frozen_sample(module)
         self.train_meter, self.eval_meter, self.results = Meter(), Meter(), {}
         self._micro_batches, self._warned_of_collapse = 1, False

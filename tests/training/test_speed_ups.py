@@ -2,39 +2,51 @@ import copy
 
 import pytest
 import torch
-from peft.tuners.lora import Linear
+from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 from latent_cot.methods import METHODS
-from latent_cot.training.lean_lora import LeanLoraLinear
+from latent_cot.training.lean_layers import LeanDropout, LeanLoraLinear, _draw_mask, streamline
 from latent_cot.training.lora import add_adapters
-from tests.helpers import SMALL, assert_same_gradients, gradients, lora, make_backbone, make_trainer, whole_batch
+from tests.helpers import SMALL, assert_same_gradients, gradients, lora, make_backbone, make_model, make_trainer, whole_batch
 
 
-@pytest.mark.parametrize("options", [{}, {"use_rslora": True}, {"use_dora": True}])
+@pytest.mark.parametrize("options", [{}, {"use_rslora": True}, {"use_dora": True}, {"bias": "all"}, {"lora_dropout": 0.25}])
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
-def test_the_lean_lora_layer_equals_pefts(family, options):
-    add_adapters(lean := make_backbone(family), lora(**options))
-    stock, ids = copy.deepcopy(lean), torch.tensor([[5, 6, 7, 8]])
-    layers = [module for module in stock.modules() if type(module) is LeanLoraLinear]
-    for layer in layers:
-        layer.__class__ = Linear
+def test_the_lean_layers_equal_the_stock_ones_under_the_same_masks(family, options):
+    add_adapters(stock := make_backbone(family, resid_pdrop=0.25).train(), lora(**options))
+    streamline(lean := copy.deepcopy(stock))
+    assert sum(type(module) is LeanLoraLinear for module in lean.modules()) == {"gpt2": 8, "llama": 14}[family]
+    for layer in [module for module in stock.modules() if type(module) is nn.Dropout and module.p]:
+        layer.forward = lambda x, layer=layer: x * _draw_mask(x, layer)[0] / 0.75
+    ids, losses = torch.tensor([[5, 6, 7, 8]]), []
     for model in (lean, stock):
-        model(ids, labels=ids).loss.backward()
-    assert len(layers) == {"gpt2": 8, "llama": 14}[family]
-    assert_close(lean(ids).logits, stock(ids).logits)
+        torch.manual_seed(0)
+        losses.append(model(ids, labels=ids).loss)
+        losses[-1].backward()
+    assert_close(*losses)
     assert_same_gradients(gradients(lean), gradients(stock))
 
 
-def test_lora_dropout_drops_independently_at_its_rate_and_keeps_the_mean():
-    add_adapters(backbone := make_backbone("llama"), lora(lora_dropout=0.1))
-    layer, seen = backbone.model.layers[0].mlp.up_proj, []
-    layer.lora_A["default"].register_forward_pre_hook(lambda _, args: seen.append(args[0]))
-    inputs = torch.ones(20_001, 32)
-    assert_close(layer.train()(inputs).mean(dim=0), layer.eval()(inputs)[0], rtol=0, atol=0.01)
-    assert_close(seen[0].mean(dim=0), torch.full([32], 0.9), rtol=0, atol=0.01)
-    assert_close(seen[0].T.corrcoef(), torch.eye(32), rtol=0, atol=0.04)
+def test_dropout_drops_independently_at_its_rate_and_keeps_the_mean():
+    torch.manual_seed(0)
+    layer, inputs = LeanDropout(0.1), torch.ones(20_001, 31)
+    outputs = layer(inputs)
+    assert_close((outputs == 0).float().mean(dim=0), torch.full([31], 0.1), rtol=0, atol=0.01)
+    assert_close(outputs.T.corrcoef(), torch.eye(31), rtol=0, atol=0.04)
+    assert outputs.mean().item() == pytest.approx(1, abs=0.002) and torch.equal(layer.eval()(inputs), inputs)
+
+
+def test_checkpointing_repeats_the_dropout_masks(tmp_path):
+    results = []
+    for checkpointing in (False, True):
+        trainer = make_trainer(tmp_path, make_model(resid_pdrop=0.2, attn_pdrop=0.2), peft_config=lora(lora_dropout=0.2))
+        if checkpointing:
+            trainer.model.activation_checkpointing_enable()
+        trainer.compute_loss(trainer.model.train(), whole_batch(trainer)).backward()
+        results.append(gradients(trainer.model))
+    assert_same_gradients(*results)
 
 
 class HostReads(TorchFunctionMode):

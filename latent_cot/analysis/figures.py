@@ -47,7 +47,9 @@ def _readouts(models: Models, stem: Path) -> None:
             cell = example["tokens"][step][rank]
             box = {"facecolor": "none", "edgecolor": COLOURS[1], "boxstyle": "round"} if cell["value"] else None
             colour = "white" if share > 0.6 else "black"
-            panel.text(step, rank, visible(cell["token"])[:12], ha="center", va="center", color=colour, bbox=box, fontsize=9)
+            panel.text(
+                step, rank, visible(cell["token"])[:12], ha="center", va="center", color=colour, bbox=box, fontsize=9
+            )
         panel.set_xticks(range(shares.shape[1]), _names(shares.shape[1]))
         panel.set_yticks(range(len(shares)), range(1, len(shares) + 1))
         panel.set_ylabel("Rank")
@@ -65,22 +67,36 @@ def _interventions(models: Models, stem: Path) -> None:
         for panel, points, start in zip(panels, series, (0, 1, 0), strict=True):
             accuracy, bounds = (100 * np.array([point[key] for point in points]) for key in ("accuracy", "interval"))
             style = {"fmt": "o" if panel is panels[0] else "o-", "color": COLOURS[number % len(COLOURS)], "capsize": 2}
-            panel.errorbar(start + offset + np.arange(len(points)), accuracy, abs(bounds.T - accuracy), label=name, markersize=4, **style)
+            panel.errorbar(
+                start + offset + np.arange(len(points)),
+                accuracy,
+                abs(bounds.T - accuracy),
+                label=name,
+                markersize=4,
+                **style,
+            )
             panel.locator_params(axis="x", integer=True)
     panels[0].set_xticks(range(3), ["intact", "their means", "another\nquestion's"])
     panels[0].set(xlabel="All latents", ylabel="Accuracy, % (95% interval)", xlim=(-0.5, 2.5), ylim=(0, None))
     panels[1].set_xlabel("The latent that is replaced by its mean")
     panels[2].set_xlabel("The number of latents")
-    figure.legend(panels[0].containers, list(models), loc="outside upper center", ncols=min(len(models), 4), frameon=False)
+    figure.legend(
+        panels[0].containers, list(models), loc="outside upper center", ncols=min(len(models), 4), frameon=False
+    )
     save_figure(figure, stem)
 
 
 def _prototypes(name: str, found: dict[str, Any], stem: Path) -> None:
     figure, panels = new_figure(9, 7.5 if "latent_usage" in found else 5, nrows=3 if "latent_usage" in found else 2)
     bins = len(found["matching"][0])
-    columns = [f"{100 * place // bins}–{100 * (place + 1) // bins}%" for place in range(bins)], found["example"]["tokens"]
+    columns = (
+        [f"{100 * place // bins}–{100 * (place + 1) // bins}%" for place in range(bins)],
+        found["example"]["tokens"],
+    )
     titles = f"{name}: each latent's mean weight along the chain", "The same for one chain"
-    for panel, matrix, labels, title in zip(panels, (found["matching"], found["example"]["matching"]), columns, titles, strict=False):
+    for panel, matrix, labels, title in zip(
+        panels, (found["matching"], found["example"]["matching"]), columns, titles, strict=False
+    ):
         figure.colorbar(panel.imshow(matrix, vmin=0, cmap=WEIGHT_COLOURS, aspect="auto"), ax=panel, label="Weight")
         panel.set_xticks(range(len(labels)), map(visible, labels), fontsize=8, rotation=90 * (len(labels) > 16))
         panel.set_yticks(range(len(matrix)), _names(len(matrix)))
@@ -89,7 +105,9 @@ def _prototypes(name: str, found: dict[str, Any], stem: Path) -> None:
         places = np.arange(len(found["latent_usage"]))
         for offset, view, colour in zip((-0.2, 0.2), ("latent", "chain"), COLOURS, strict=False):
             panels[2].bar(places + offset, 100 * np.array(found[f"{view}_usage"]), 0.4, color=colour, label=view)
-        panels[2].set_xticks(places, [visible(tokens[0])[:8] for tokens in found["nearest_tokens"]], fontsize=8, rotation=90)
+        panels[2].set_xticks(
+            places, [visible(tokens[0])[:8] for tokens in found["nearest_tokens"]], fontsize=8, rotation=90
+        )
         panels[2].set(xlabel="Prototypes, by their nearest chain token", ylabel="Nearest to, %")
         panels[2].legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
     save_figure(figure, stem)

@@ -62,5 +62,7 @@ def inspect_model(
         "interventions": interventions,
     }
     if model.config.method == "pmps" and run is not None:
-        result["prototypes"] = _internals(Path(run), examples, batch_size=batch_size, device=model.device, backbone=backbone)
+        result["prototypes"] = _internals(
+            Path(run), examples, batch_size=batch_size, device=model.device, backbone=backbone
+        )
     return result

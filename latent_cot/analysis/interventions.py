@@ -56,7 +56,11 @@ def intervene(
     def measured(predictions: list[Prediction]) -> dict[str, Any]:
         correct = sum(prediction.correct for prediction in predictions)
         changed = fmean(new.output != old.output for new, old in zip(predictions, intact, strict=True))
-        return {"accuracy": correct / len(intact), "interval": wilson_interval(correct, len(intact)), "changed": changed}
+        return {
+            "accuracy": correct / len(intact),
+            "interval": wilson_interval(correct, len(intact)),
+            "changed": changed,
+        }
 
     intact = answers(edit=record)
     count, fixed = max(prediction.latents for prediction in intact), model.config.stop_token_id is None
@@ -64,7 +68,9 @@ def intervene(
         return {"intact": measured(intact), "mean": [], "num_latents": []}
     # A row that has stopped thinking is still handed vectors, which the model never sees.
     real = {(index, step): row for (index, step), row in fed.items() if step < intact[index].latents}
-    means = {step: torch.stack([row for key, row in real.items() if key[1] == step]).mean(dim=0) for step in range(count)}
+    means = {
+        step: torch.stack([row for key, row in real.items() if key[1] == step]).mean(dim=0) for step in range(count)
+    }
     order = torch.randperm(len(intact), generator=torch.Generator().manual_seed(seed))
     donor = dict(zip(order.tolist(), order.roll(1).tolist(), strict=True))
 

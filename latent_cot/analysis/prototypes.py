@@ -69,7 +69,11 @@ def prototype_internals(
     encoder = Encoder(tokenizer, TextFormat(drop_last_step=config.drop_last_step))
     encoder.prompt_prefix_ids, encoder.prompt_suffix_ids = config.prompt_prefix_ids, config.prompt_suffix_ids
     limit = min(settings["max_length"], getattr(config.text_config, "max_position_embeddings", settings["max_length"]))
-    rows = [row for row in within_limit(encoder.encode(examples), limit, config.num_latents + 2, "inspected") if row["chain_ids"]]
+    rows = [
+        row
+        for row in within_limit(encoder.encode(examples), limit, config.num_latents + 2, "inspected")
+        if row["chain_ids"]
+    ]
     if not rows:
         raise LatentCoTError("The questions have no chains to match the latents with. Give data that has steps.")
 
@@ -89,7 +93,10 @@ def prototype_internals(
     def texts(ids: list[int]) -> list[str]:
         return [tokenizer.decode([token]) for token in ids]
 
-    example = {"tokens": texts(rows[0]["chain_ids"][:LONGEST_EXAMPLE]), "matching": matrices[0][:, :LONGEST_EXAMPLE].tolist()}
+    example = {
+        "tokens": texts(rows[0]["chain_ids"][:LONGEST_EXAMPLE]),
+        "matching": matrices[0][:, :LONGEST_EXAMPLE].tolist(),
+    }
     result = {"checkpoint": Path(checkpoint).name, "matching": mean_matching(matrices).tolist(), "example": example}
     if not settings["use_prototypes"]:
         return result

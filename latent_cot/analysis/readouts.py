@@ -57,7 +57,9 @@ def read_out(
     rows, readouts, head = examples.to_list(), {}, model.get_output_embeddings()
     for indices, batch in sorted_batches(tokenizer, [row["question"] for row in rows], batch_size):
         result = model.generate_latent(**batch, return_dict_in_generate=True, **options)
-        for index, ids, latents, mask in zip(indices, result.sequences, result.latents, result.latent_mask, strict=True):
+        for index, ids, latents, mask in zip(
+            indices, result.sequences, result.latents, result.latent_mask, strict=True
+        ):
             top = head(latents[mask]).float().softmax(dim=-1).topk(min(top_k, head.out_features))
             tokens = [
                 [(tokenizer.decode([token]), share) for token, share in zip(best, shares, strict=True)]

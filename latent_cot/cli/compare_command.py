@@ -10,7 +10,9 @@ command again continues where it stopped."""
 
 def run(argv: Sequence[str]) -> None:
     parser = CommandParser("compare", usage="%(prog)s [RECIPE.yaml] --output_dir O [--FIELD VALUE ...]", epilog=MORE)
-    parser.add_argument("--methods", nargs="+", help="Methods, or names among the recipe's variants. Default: all those.")
+    parser.add_argument(
+        "--methods", nargs="+", help="Methods, or names among the recipe's variants. Default: all those."
+    )
     parser.add_argument("--seeds", nargs="+", type=at_least(0), help="Default: the recipe's, or 0 1 2.")
     parser.add_argument("--test_dataset_name", help="By default the data's test split, else the validation questions.")
     parser.add_argument("--output_dir", required=True, help="Gets the runs, and comparison.md, .json, .png and .pdf.")

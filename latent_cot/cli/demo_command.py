@@ -26,7 +26,9 @@ def run(argv: Sequence[str]) -> None:
     if recipe.run.dry_run:
         parser.error("The demo has no dry run; `latent-cot train --dry_run` checks its recipe")
     recipe.check_output_dir()
-    print("A synthetic maze: each door colour permutes six rooms. Which room does a path end in? Guessing scores 16.7%.")
+    print(
+        "A synthetic maze: each door colour permutes six rooms. Which room does a path end in? Guessing scores 16.7%."
+    )
     trainer = recipe.build_trainer()
     train_and_export(trainer)
 

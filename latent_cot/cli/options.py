@@ -50,15 +50,23 @@ class CommandParser(argparse.ArgumentParser):
     def add_model_options(self) -> None:
         """Where and how a model runs."""
         self.add_argument("--device", help="Such as cpu or cuda:1. By default, the accelerator if there is one.")
-        self.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], default="float32",
-                          help="In 16 bits, rounding can make a near tie depend on the batch. Default: float32.")
+        self.add_argument(
+            "--dtype",
+            choices=["float32", "bfloat16", "float16"],
+            default="float32",
+            help="In 16 bits, rounding can make a near tie depend on the batch. Default: float32.",
+        )
         self.add_argument("--backbone", help="Where a LoRA checkpoint's base model is, if it has moved.")
         self.add_argument("--seed", type=at_least(0), default=0, help="For anything that is sampled. Default: 0.")
 
     def add_decoding_options(self) -> None:
         """How a model answers."""
-        self.add_argument("--mode", choices=["latent", "explicit"], default="latent",
-                          help="Reason in hidden states (default), or write the chain out.")
+        self.add_argument(
+            "--mode",
+            choices=["latent", "explicit"],
+            default="latent",
+            help="Reason in hidden states (default), or write the chain out.",
+        )
         self.add_argument("--num_latents", type=at_least(0), help="Overrides the trained number of latent steps.")
         self.add_argument("--max_new_tokens", type=at_least(1), help="The longest output.")
 

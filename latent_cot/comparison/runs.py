@@ -27,7 +27,18 @@ from .plan import Plan, Variant
 RESULT_FILE, PROGRESS_FILE = "result.json", "progress.json"
 SIMILARITY_QUESTIONS = 500
 # Settings that change what is printed or kept, and not what is learned.
-COSMETIC = ("logging_", "save_", "log_", "hub_", "resume_", "disable_tqdm", "report_to", "output_dir", "run_name", "data_dir")
+COSMETIC = (
+    "logging_",
+    "save_",
+    "log_",
+    "hub_",
+    "resume_",
+    "disable_tqdm",
+    "report_to",
+    "output_dir",
+    "run_name",
+    "data_dir",
+)
 Result = dict[str, Any]
 
 
@@ -69,7 +80,9 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        recipes = [plan.recipe(each, trial, plan.seeds[0]) for each in plan.variants for trial in range(len(each.sweep))]
+        recipes = [
+            plan.recipe(each, trial, plan.seeds[0]) for each in plan.variants for trial in range(len(each.sweep))
+        ]
         if len({recipe.args.examples_per_step for recipe in recipes}) > 1:
             raise LatentCoTError("The variants differ in batch size. Set one effective_batch_size for all.")
         for recipe in recipes:
@@ -78,7 +91,9 @@ class Runner:
         assert validation is not None
         self.validation, self.test = validation, self._test_examples(recipes[0], validation)
         if len(recipes) > len(plan.variants) and (self.test is validation or validation.split == "test"):
-            raise LatentCoTError("A sweep needs validation questions and other ones to test on. Pass --test_dataset_name.")
+            raise LatentCoTError(
+                "A sweep needs validation questions and other ones to test on. Pass --test_dataset_name."
+            )
         warn_of_overlap(question_hashes(self.train), self.test, "the test set")
 
     def _test_examples(self, recipe: Recipe, validation: Dataset) -> Dataset:
@@ -106,7 +121,9 @@ class Runner:
                 trainer.save_model()
                 progress["trained"] = True
         model, size = load_model(folder, dtype="float32").to(recipe.args.device), recipe.args.per_device_eval_batch_size
-        scores = score(model, model.tokenizer, {"validation": self.validation, "test": self.test}, folder, seed, batch_size=size)
+        scores = score(
+            model, model.tokenizer, {"validation": self.validation, "test": self.test}, folder, seed, batch_size=size
+        )
         sample = self.test.take(min(len(self.test), SIMILARITY_QUESTIONS))
         latents = [readout.latents for readout in read_out(model, model.tokenizer, sample, batch_size=size)]
         result = {

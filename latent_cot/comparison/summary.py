@@ -42,7 +42,14 @@ def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
             ", ".join(f"{key}={value}" for key, value in result["trial"].items()),
         ]
 
-    header = ["Variant", "Acc. % (mean ± sd)", "Range", "Length", "Training s", "Extra parameters (kept + training only)"]
+    header = [
+        "Variant",
+        "Acc. % (mean ± sd)",
+        "Range",
+        "Length",
+        "Training s",
+        "Extra parameters (kept + training only)",
+    ]
     return markdown_table([*header, "Latent cosine", "Chosen"], [row(*item) for item in variants.items()])
 
 

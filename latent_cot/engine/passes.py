@@ -93,7 +93,10 @@ class TokenLoss(nn.Module):
 def _check_packing(backbone: PreTrainedModel) -> None:
     """A sequence must give the same logits second in a packed row as alone in the backbone's own forward pass."""
     # Some backbones warn when they see their pad token.
-    device, ids = backbone.device, [token for token in range(5) if token != getattr(backbone.config, "pad_token_id", None)]
+    device, ids = (
+        backbone.device,
+        [token for token in range(5) if token != getattr(backbone.config, "pad_token_id", None)],
+    )
     trunk = pack([ids[::-1] + ids[:1], ids])
     trunk.update({key: value.to(device) for key, value in trunk.items() if isinstance(value, Tensor)})  # type: ignore
     alone = trunk["ids"][None, -len(ids) :]

@@ -46,7 +46,9 @@ def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
     }
 
 
-def sorted_batches(tokenizer: Any, questions: Sequence[str], size: int) -> Iterator[tuple[list[int], dict[str, Tensor]]]:
+def sorted_batches(
+    tokenizer: Any, questions: Sequence[str], size: int
+) -> Iterator[tuple[list[int], dict[str, Tensor]]]:
     """Batches of like length, with their indices. The longest come first, so that a lack of memory shows at once."""
     if size < 1:
         raise LatentCoTError(f"batch_size must be 1 or more, not {size}.")
@@ -114,7 +116,9 @@ def predict(
                 ids, reference = until_eos(model, row), references[index]
                 output = tokenizer.decode(ids, skip_special_tokens=True)
                 verdicts = answers_match(output, reference), _is_well_formed(output, reference)
-                yield Prediction(index, questions[index], reference, output, *verdicts, steps, steps + len(ids), seconds)
+                yield Prediction(
+                    index, questions[index], reference, output, *verdicts, steps, steps + len(ids), seconds
+                )
             bar.update(len(indices))
 
 

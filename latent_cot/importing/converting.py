@@ -44,9 +44,14 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
         return any(name.startswith(prefix) for name in state)
 
     if has(CODI_BACKBONE):
-        settings = {"method": "sim_cot" if has("decoder.") else "codi", "num_latents": 6 if num_latents is None else num_latents}
+        settings = {
+            "method": "sim_cot" if has("decoder.") else "codi",
+            "num_latents": 6 if num_latents is None else num_latents,
+        }
         settings["projector_hidden_size"] = len(state["prj.1.weight"]) if "prj.1.weight" in state else None
-        return Scheme(CODI_BACKBONE, vocabulary, [vocabulary + 1, vocabulary + 2], settings, TextFormat(drop_last_step=True))
+        return Scheme(
+            CODI_BACKBONE, vocabulary, [vocabulary + 1, vocabulary + 2], settings, TextFormat(drop_last_step=True)
+        )
     if has(COCONUT_BACKBONE):
         if num_latents is None:
             raise LatentCoTError(
@@ -64,7 +69,9 @@ def _renamed(state: State, prefix: str) -> State:
     tensors = {}
     for name, value in state.items():
         if not name.startswith(TRAINING_ONLY) and not name.endswith(BUFFERS):
-            old, new = next((pair for pair in [*PROJECTOR.items(), (prefix, "backbone.")] if name.startswith(pair[0])), ("", ""))
+            old, new = next(
+                (pair for pair in [*PROJECTOR.items(), (prefix, "backbone.")] if name.startswith(pair[0])), ("", "")
+            )
             tensors[new + name.removeprefix(old)] = value.float()
     return tensors
 
@@ -78,7 +85,9 @@ def _merge_lora(tensors: State, model: LatentCoTForCausalLM, alpha: float) -> No
             raise LatentCoTError(f"The checkpoint lacks {name}. Download it again.")
         down, up = map(tensors.pop, names)
         change = alpha / len(down) * up @ down
-        tensors[f"{layer}.weight"] = tensors.pop(f"{layer}.base_layer.weight") + (change.T if isinstance(module, Conv1D) else change)
+        tensors[f"{layer}.weight"] = tensors.pop(f"{layer}.base_layer.weight") + (
+            change.T if isinstance(module, Conv1D) else change
+        )
         if f"{layer}.base_layer.bias" in tensors:
             tensors[f"{layer}.bias"] = tensors.pop(f"{layer}.base_layer.bias")
 
@@ -89,7 +98,9 @@ def _split_vocabulary(tensors: State, model: LatentCoTForCausalLM, scheme: Schem
     table, head = (f"{names[part]}.weight" for part in (model.get_input_embeddings(), model.get_output_embeddings()))
     if model.config.text_config.tie_word_embeddings and (stored := [tensors[n] for n in (table, head) if n in tensors]):
         if not torch.allclose(stored[0], stored[-1], rtol=1e-2, atol=1e-6):
-            raise LatentCoTError("The backbone ties its embeddings to its head, but they differ here. Check --backbone.")
+            raise LatentCoTError(
+                "The backbone ties its embeddings to its head, but they differ here. Check --backbone."
+            )
         tensors[table] = tensors[head] = stored[0]
     if table in tensors and scheme.marker_rows:
         if len(tensors[table]) != scheme.vocabulary + 3:
@@ -106,7 +117,9 @@ def _check(tensors: State, expected: State) -> None:
     problems = {
         "lacks": expected.keys() - tensors.keys(),
         "has the unknown": tensors.keys() - expected.keys(),
-        "has another shape for": {name for name in tensors.keys() & expected.keys() if tensors[name].shape != expected[name].shape},
+        "has another shape for": {
+            name for name in tensors.keys() & expected.keys() if tensors[name].shape != expected[name].shape
+        },
     }
     for problem, names in problems.items():
         if names:
@@ -125,7 +138,9 @@ def import_checkpoint(path: Path, backbone: str, num_latents: int | None = None,
     text_config.vocab_size, text_config.dtype = scheme.vocabulary, torch.float32
     encoder = Encoder(tokenizer, scheme.text_format)
     if encoder.prompt_suffix_ids and encoder.ids("a?\n") != encoder.ids("a?") + encoder.prompt_suffix_ids:
-        logger.warning("This tokenizer joins a question's last mark and Coconut's newline; latent-cot keeps them apart.")
+        logger.warning(
+            "This tokenizer joins a question's last mark and Coconut's newline; latent-cot keeps them apart."
+        )
     config = LatentCoTConfig(text_config=text_config, **encoder.inference_settings() | scheme.settings)
     config.training_record = {"base_model": Path(backbone).name, "settings": {"imported_from": path.resolve().name}}
     with torch.device("meta"):

@@ -1,6 +1,6 @@
 """Coconut: stage by stage, the chain's first steps give way to latents, each of which is the state before it.
 
-    stage s   Q <bot> z_1 … z_{c·s} <eot> (the steps after the first s) ### answer
+stage s   Q <bot> z_1 … z_{c·s} <eot> (the steps after the first s) ### answer
 """
 
 import math
@@ -26,7 +26,11 @@ from ..training import (
 )
 
 FORMAT = TextFormat(
-    prompt_template="{question}\n", step_separator="", step_ending="\n", answer_prefix="", answer_template="### {answer}"
+    prompt_template="{question}\n",
+    step_separator="",
+    step_ending="\n",
+    answer_prefix="",
+    answer_template="### {answer}",
 )
 RESETS = ("stage", "epoch", "never")
 

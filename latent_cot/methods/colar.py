@@ -1,6 +1,6 @@
 """CoLaR's supervised stage: blocks of r chain tokens are merged, and a Gaussian head predicts the next block.
 
-    Question: Q Let's think step by step:(Thinking speed: r) ### c_1 … c_M ### Answer: answer
+Question: Q Let's think step by step:(Thinking speed: r) ### c_1 … c_M ### Answer: answer
 """
 
 import math
@@ -47,7 +47,9 @@ class CoLaRConfig(LatentCoTTrainingConfig):
         if self.latent_loss not in ("mse", "nll"):
             raise LatentCoTError(f"latent_loss must be mse or nll, not {self.latent_loss!r}.")
         if min(self.rates) < 1 or self.compression_rate not in self.rates:
-            raise LatentCoTError(f"training_rates must be 1 or more, and hold compression_rate={self.compression_rate}.")
+            raise LatentCoTError(
+                f"training_rates must be 1 or more, and hold compression_rate={self.compression_rate}."
+            )
         super().__post_init__()
 
     @property
@@ -136,7 +138,9 @@ class CoLaRTrainer(LatentCoTTrainer):
         }
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        formats = {rate: replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate)) for rate in self.args.rates}
+        formats = {
+            rate: replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate)) for rate in self.args.rates
+        }
         self.suffixes = {rate: Encoder(model.tokenizer, each).prompt_suffix_ids for rate, each in formats.items()}
         return CoLaRModule(model)
 

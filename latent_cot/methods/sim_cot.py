@@ -82,7 +82,11 @@ class SIMCoTTrainer(CODITrainer):
         else:
             decoder = plain_copy(model.backbone)
         prepare_backbone(decoder)
-        head, wanted, rank = decoder.get_output_embeddings(), model.get_output_embeddings(), self.args.decoder_logit_rank
+        head, wanted, rank = (
+            decoder.get_output_embeddings(),
+            model.get_output_embeddings(),
+            self.args.decoder_logit_rank,
+        )
         adapter: nn.Module = nn.Identity()
         logit_map: nn.Module = nn.Identity()
         if head.in_features != wanted.in_features:
@@ -92,7 +96,12 @@ class SIMCoTTrainer(CODITrainer):
             head = nn.Linear(rank, wanted.out_features, bias=False)
         # It reads the student's embeddings, and its own would never get a gradient.
         decoder.base_model.set_input_embeddings(None)
-        parts = {"adapter": adapter, "decoder": decoder.base_model, "logit_map": logit_map, "step_loss": TokenLoss(head)}
+        parts = {
+            "adapter": adapter,
+            "decoder": decoder.base_model,
+            "logit_map": logit_map,
+            "step_loss": TokenLoss(head),
+        }
         return SIMCoTModule(model, **parts)
 
     def compute_loss(

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from transformers import DynamicCache, GenerationConfig
+from torch import Tensor
+from transformers import GenerationConfig
 from transformers.utils import ModelOutput
+
+from .context import Context
 
 DEFAULT_MAX_NEW_TOKENS = 64
 EditLatent = Callable[[int, Tensor], Tensor]
@@ -31,43 +33,6 @@ class LatentGenerateOutput(ModelOutput):
     latent_mask: Tensor | None = None
     scores: tuple[Tensor, ...] | None = None
     logits: tuple[Tensor, ...] | None = None
-
-
-class Context:
-    """A growing, left-padded sequence. Inputs wait until a state is needed, so that neighbours share a pass."""
-
-    def __init__(self, backbone: Any, ids: Tensor, mask: Tensor) -> None:
-        self.backbone, self.ids, self.mask = backbone, ids, mask
-        self.cache = DynamicCache(config=backbone.config)
-        self.waiting = [backbone.get_input_embeddings()(ids)]
-
-    def append(self, embeds: Tensor, ids: Tensor | None = None, active: Tensor | None = None) -> None:
-        """Add (batch, n, D) inputs. Rows that are not `active` get padding instead."""
-        shape = embeds.shape[:2]
-        # Logits processors read the ids. A latent repeats the id before it, which tells them nothing new.
-        self.ids = torch.cat([self.ids, self.ids[:, -1:].expand(shape) if ids is None else ids], dim=1)
-        mask = self.mask.new_ones(shape) if active is None else active[:, None].to(self.mask.dtype)
-        self.mask = torch.cat([self.mask, mask], dim=1)
-        self.waiting.append(embeds.to(self.waiting[0].dtype) if self.waiting else embeds)
-
-    def advance(self) -> Tensor:
-        """Run what waits, without logits, and return the last state (batch, D)."""
-        embeds, self.waiting = torch.cat(self.waiting, dim=1), []
-        positions = (self.mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
-        output = self.backbone.base_model(
-            inputs_embeds=embeds, attention_mask=self.mask, position_ids=positions, cache=self.cache, use_cache=True
-        )
-        return output.last_hidden_state[:, -1]
-
-    def decode(self, config: GenerationConfig, **kwargs: Any) -> Any:
-        """Hand over to `generate`, whose first pass takes what waits."""
-        cached = self.cache.get_seq_length()
-        if (copies := max(config.num_beams or 1, config.num_return_sequences or 1)) > 1:
-            self.cache.batch_repeat_interleave(copies)
-        # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
-        embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, cached, 0))
-        inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, "cache": self.cache}
-        return self.backbone.generate(**inputs, generation_config=config, **kwargs)
 
 
 class AnswerStreamer:
@@ -127,7 +92,7 @@ def think(model: Any, context: Context, steps: int, edit: EditLatent | None, syn
     """
     config, states, active = model.config, [], None
     for step in range(steps):
-        states.append(state := context.advance())
+        states.append(state := context.advance(synced))
         if config.stop_token_id is not None and step >= config.min_latents:
             goes_on = _next_token(model, state) != config.stop_token_id
             active = goes_on if active is None else active & goes_on

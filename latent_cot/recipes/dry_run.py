@@ -26,8 +26,13 @@ def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
 
 
 def _example(trainer: LatentCoTTrainer) -> list[str]:
-    row, config = next((row for row in trainer.train_dataset if row["chain_ids"]), trainer.train_dataset[0]), trainer.model.config
-    question, chain, answer = (trainer.processing_class.decode(row[f"{name}_ids"]) for name in ("question", "chain", "answer"))
+    row, config = (
+        next((row for row in trainer.train_dataset if row["chain_ids"]), trainer.train_dataset[0]),
+        trainer.model.config,
+    )
+    question, chain, answer = (
+        trainer.processing_class.decode(row[f"{name}_ids"]) for name in ("question", "chain", "answer")
+    )
     views = {"teacher" if isinstance(trainer, CODITrainer) else "written": question + chain + answer}
     if config.num_latents or config.use_markers:
         fixed = "".join(f"<z{step + 1}>" for step in range(config.num_latents))
@@ -40,7 +45,11 @@ def dry_run(recipe: Recipe) -> str:
     """One example as it is trained, the parameter counts, and an estimate of memory."""
     trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
     args, parameters, extra = trainer.args, list(trainer.model.parameters()), trainer.extra_parameters()
-    size, accumulation, used = args.per_device_train_batch_size, args.gradient_accumulation_steps, len(trainer.train_dataset)
+    size, accumulation, used = (
+        args.per_device_train_batch_size,
+        args.gradient_accumulation_steps,
+        len(trainer.train_dataset),
+    )
     load = heaviest_batch(trainer, size)
     memory = [[name, f"{value / 1e9:.1f}"] for name, value in estimate_memory(trainer, load, devices).items()]
     lines = [

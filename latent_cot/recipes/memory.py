@@ -32,9 +32,13 @@ class Load:
 def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
     """Positions are counted as PMPS and CODI lay them out, which the other methods come close to."""
     table, config = trainer.train_dataset.with_format("arrow")[:], trainer.model.config
-    question, chain, answer = (pc.list_value_length(table[f"{name}_ids"]).to_numpy() for name in ("question", "chain", "answer"))
+    question, chain, answer = (
+        pc.list_value_length(table[f"{name}_ids"]).to_numpy() for name in ("question", "chain", "answer")
+    )
     lengths = question + chain + answer
-    positions = lengths + (config.num_latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
+    positions = (
+        lengths + (config.num_latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
+    )
     size = min(size, len(lengths))
     batches = np.random.default_rng(0).permutation(len(lengths))[: len(lengths) // size * size].reshape(-1, size)
     rows = batches[positions[batches].sum(axis=1).argmax()]
@@ -58,7 +62,9 @@ def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
         masked = isinstance(next(iter(module.lora_dropout.values()), None), nn.Dropout)
         kept += (module.in_features * (width + masked) + width * max(module.r.values())) / layers
     kept += 0 if adapted else width * (4 * size + inner)
-    if trainer.args.device.type == "cpu" and (getattr(config, "attn_pdrop", 0) or getattr(config, "attention_dropout", 0)):
+    if trainer.args.device.type == "cpu" and (
+        getattr(config, "attn_pdrop", 0) or getattr(config, "attention_dropout", 0)
+    ):
         # With dropout, a CPU has no fused attention.
         kept += 3 * 4 * heads * load.mean_length
     questions = width * keys * load.examples * load.longest_question
@@ -75,7 +81,9 @@ def estimate_memory(trainer: LatentCoTTrainer, load: Load, devices: int) -> dict
     frozen = sum(parameter.numel() * parameter.itemsize for parameter in parameters if not parameter.requires_grad)
     head = trainer.model.get_output_embeddings().weight
     # A chunk's logits exist in three forms. A trainable head's gradient is summed from two parts.
-    step = RUNTIME_BYTES + _activations(trainer, load, width) + 12 * CHUNK_ELEMENTS + 4 * head.numel() * head.requires_grad
+    step = (
+        RUNTIME_BYTES + _activations(trainer, load, width) + 12 * CHUNK_ELEMENTS + 4 * head.numel() * head.requires_grad
+    )
     # A float32 weight, its gradient and AdamW's two moments.
     state = 16 * trained
     gathered = width * min(total, LIVE_PARAMETERS)

@@ -140,7 +140,9 @@ class Recipe:
         if not run.use_peft:
             return None
         modules = None if targets == ["all-linear"] else targets
-        return LoraConfig(r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules)
+        return LoraConfig(
+            r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules
+        )
 
     def build_trainer(self, data: tuple[Dataset, Dataset | None] | None = None) -> LatentCoTTrainer:
         """Everything above, in the order in which mistakes are cheapest to find."""

@@ -98,7 +98,11 @@ class ExportingTrainer(CheckpointingTrainer):
         patterns = [*files, *(f"{name}/*" for name in files)]
         with hub_errors(self.hub_model_id, f"The export is safe in {folder}."):
             return HfApi().upload_folder(
-                repo_id=self.hub_model_id, folder_path=folder, allow_patterns=patterns, commit_message=message, **options
+                repo_id=self.hub_model_id,
+                folder_path=folder,
+                allow_patterns=patterns,
+                commit_message=message,
+                **options,
             )
 
     def push_to_hub(

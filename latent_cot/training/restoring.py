@@ -59,7 +59,9 @@ def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCau
     config, dtype = LatentCoTConfig.from_pretrained(folder), dtype or about["dtype"]
     if source := backbone or about["backbone"]:
         if Path(source).is_absolute() and not Path(source).exists():
-            raise LatentCoTError(f"{folder} needs its base model, which is not at {source}. If it moved, pass --backbone.")
+            raise LatentCoTError(
+                f"{folder} needs its base model, which is not at {source}. If it moved, pass --backbone."
+            )
         inner = load_backbone(source, dtype).backbone
         config.text_config = inner.config
         model = LatentCoTForCausalLM(config, inner)
@@ -88,7 +90,9 @@ def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCau
     return model.eval()
 
 
-def load_model(source: str | os.PathLike[str], *, backbone: str | os.PathLike[str] | None = None, dtype: str | None = None) -> Any:
+def load_model(
+    source: str | os.PathLike[str], *, backbone: str | os.PathLike[str] | None = None, dtype: str | None = None
+) -> Any:
     """Load a student with its tokenizer, which is `model.tokenizer`.
 
     Args:

@@ -1,10 +1,10 @@
 """The format of a training run's folder.
 
-    run.json                 settings, seed, effective batch size and versions
-    train_questions.npy      hashes of the training questions, for the overlap warning
-    frozen.safetensors       the frozen weights, once, if they were not loaded from a name or a path
-    stages/                  the earlier runs of a method that has several
-    checkpoint-N/            checkpoint.json, trained.safetensors, config, tokenizer, optimiser, scheduler, random state
+run.json                 settings, seed, effective batch size and versions
+train_questions.npy      hashes of the training questions, for the overlap warning
+frozen.safetensors       the frozen weights, once, if they were not loaded from a name or a path
+stages/                  the earlier runs of a method that has several
+checkpoint-N/            checkpoint.json, trained.safetensors, config, tokenizer, optimiser, scheduler, random state
 """
 
 import re

@@ -162,7 +162,11 @@ class LatentCoTTrainer(EvaluatingTrainer):
     def _set_up_student(self, model: LatentCoTForCausalLM, tokenizer: Any) -> None:
         self.encoder = Encoder(tokenizer, replace(self.text_format(), use_chat_template=self.args.use_chat_template))
         preparing.attach_tokenizer(model, tokenizer)
-        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0} | self.encoder.inference_settings()
+        settings = {
+            "stop_token_id": None,
+            "min_latents": 0,
+            "latent_temperature": 0.0,
+        } | self.encoder.inference_settings()
         preparing.configure(model, settings | self.inference_settings(model), self.args.seed)
         if self.args.num_latents not in (None, model.config.num_latents):
             logger.warning(f"Ignoring num_latents={self.args.num_latents}: {self.method} sets its own.")
@@ -259,7 +263,9 @@ class LatentCoTTrainer(EvaluatingTrainer):
             output = super().train(checkpoint, *args, **kwargs)
         self.finish_upload()
         if self._termination.stopped:
-            logger.warning(f"SIGTERM: saved step {self.state.global_step}. Continue with --resume_from_checkpoint true.")
+            logger.warning(
+                f"SIGTERM: saved step {self.state.global_step}. Continue with --resume_from_checkpoint true."
+            )
             raise SystemExit(143)
         self.check_finite()
         if self.args.load_best_model_at_end and self.state.best_global_step not in (None, self.state.global_step):

@@ -15,7 +15,7 @@ from tests.helpers import SUMS, make_model, make_trainer, whole_batch
 
 BASIS = torch.eye(8)
 DISTINCT, ALIKE, ODD_EVEN, TAIL = BASIS[:6], BASIS[[0] * 6], BASIS[[0, 1] * 3], BASIS[[0, 1, 2, 3, 3, 3]]
-NAMES = "mean within_odd within_even between head tail odd_even_share tail_share effective_rank".split()
+NAMES = ["mean", "within_odd", "within_even", "between", "head", "tail", "odd_even_share", "tail_share", "effective_rank"]
 SHARES = torch.tensor([3**0.5, 1, 1, 1]) / (3**0.5 + 3)
 
 
@@ -81,7 +81,10 @@ def test_interventions_feed_means_and_another_questions_latents(trained, monkeyp
     for step, fed in enumerate(singles):
         assert_close(fed[:, : step + 1], torch.cat([intact[:, :step], all_mean[:, step : step + 1]], dim=1))
     assert [len(fed) for fed in calls[6:]] == [0, 1, 2, 4, 5]
-    assert found["intact"] == found["num_latents"][3] and (found["intact"]["accuracy"], found["intact"]["changed"]) == (1, 0)
+    assert found["intact"] == found["num_latents"][3] and (found["intact"]["accuracy"], found["intact"]["changed"]) == (
+        1,
+        0,
+    )
     assert all(point["changed"] >= 1 - point["accuracy"] for point in found["num_latents"])
 
 

@@ -26,7 +26,9 @@ def alternate(function, setup, rounds, names, **options):
         processes = {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
         for turn in range(rounds):
             for name in names[:: -1 if turn % 2 else 1]:
-                results[name].append(processes[name].submit(sides.next_round, function, setup, rounds, name, **options).result())
+                results[name].append(
+                    processes[name].submit(sides.next_round, function, setup, rounds, name, **options).result()
+                )
                 print(setup.shape.folder, name, options or "", json.dumps(results[name][-1]), flush=True)
     return results
 
@@ -47,7 +49,11 @@ def training(setup, rounds):
     results = alternate(sides.train, setup, rounds, ("pmps", "official"))
     # A peak only rises, so the last one covers every step.
     memory = results["pmps"][-1]["peak_bytes"] / results["official"][-1]["peak_bytes"]
-    return {"speedup": ratio(results, "pmps", "official", "examples_per_second"), "memory_ratio": memory, "sides": summary(results)}
+    return {
+        "speedup": ratio(results, "pmps", "official", "examples_per_second"),
+        "memory_ratio": memory,
+        "sides": summary(results),
+    }
 
 
 def against_codi(setup, rounds):
@@ -62,11 +68,17 @@ def ours_alone(setup, rounds, **options):
 def generation(setup, rounds, questions):
     results = alternate(sides.generate, setup, rounds, ("ours", "official", "written"), questions=questions)
     pairs = [(other, f"batch_{size}") for other in ("official", "written") for size in questions]
-    return {f"against_{other}_{key}": ratio(results, "ours", other, key) for other, key in pairs} | {"sides": summary(results)}
+    return {f"against_{other}_{key}": ratio(results, "ours", other, key) for other, key in pairs} | {
+        "sides": summary(results)
+    }
 
 
 def growth(setup, rounds):
-    sizes = {"base": {}, "ten_times_the_chain": {"repeats": 10}, "ten_times_the_batch": {"batch": 10 * setup.shape.batch}}
+    sizes = {
+        "base": {},
+        "ten_times_the_chain": {"repeats": 10},
+        "ten_times_the_batch": {"batch": 10 * setup.shape.batch},
+    }
     return {
         f"{name}{'_checkpointed' * on}": ours_alone(setup, rounds, checkpointing=on, **size)
         for on in (False, True)
@@ -103,14 +115,23 @@ def main():
         "codi": lambda: against_codi(setup("gpt2"), rounds),
         "generate": lambda: generation(setup("gpt2"), rounds, {1: 3, 32: 64} if quick else {1: 6, 32: 128}),
         "growth": lambda: growth(setup("small"), rounds),
-        "qwen": lambda: {"train": training(setup("qwen"), rounds), "generate": generation(setup("qwen"), rounds, {1: 1})},
+        "qwen": lambda: {
+            "train": training(setup("qwen"), rounds),
+            "generate": generation(setup("qwen"), rounds, {1: 1}),
+        },
         "memory": lambda: {
             "qwen_checkpointed": ours_alone(setup("qwen"), 1, checkpointing=True),
             "llama_3b_checkpointed": ours_alone(setup("llama-3b"), 1, checkpointing=True),
         },
     }
     hardware = platform.machine() if options.device == "cpu" else torch.cuda.get_device_name(options.device)
-    report = {"hardware": hardware, "threads": torch.get_num_threads(), "dtype": dtype, "quick": quick, "versions": versions()}
+    report = {
+        "hardware": hardware,
+        "threads": torch.get_num_threads(),
+        "dtype": dtype,
+        "quick": quick,
+        "versions": versions(),
+    }
     for name in options.parts or PARTS[: 2 if quick else -1]:
         report[name] = found = parts[name]()
         if name == "train":

@@ -37,7 +37,11 @@ class OfficialCODI(nn.Module):
 
     def think(self, rows):
         """The prefill and the latent steps. Returns the cache."""
-        questions, device, options = [[*row["question_ids"], 1] for row in rows], self.lm.device, {"output_hidden_states": True}
+        questions, device, options = (
+            [[*row["question_ids"], 1] for row in rows],
+            self.lm.device,
+            {"output_hidden_states": True},
+        )
         ids, mask = padded(questions, device, side="left"), padded(ones(questions), device, side="left")
         output = self.lm(input_ids=ids, attention_mask=mask, use_cache=True, **options)
         for _ in range(self.num_latents):
@@ -59,7 +63,10 @@ class OfficialCODI(nn.Module):
 
         anchors = torch.tensor([row["anchor"] for row in rows])
         written = anchors + torch.tensor([len(row["question_ids"]) + len(row["chain_ids"]) - 1 for row in rows])
-        pairs = [(own[everyone, anchors], other[everyone, written]) for own, other in zip(student.hidden_states, targets, strict=True)]
+        pairs = [
+            (own[everyone, anchors], other[everyone, written])
+            for own, other in zip(student.hidden_states, targets, strict=True)
+        ]
         distill = sum(F.smooth_l1_loss(own, other) / other.std() for own, other in pairs) / len(pairs)
         ce_student = next_token_loss(student.logits, padded(answers, device, -100))
         return ce_student + next_token_loss(teacher.logits, padded(labels, device, -100)) + distill

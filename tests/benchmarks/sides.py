@@ -66,7 +66,9 @@ class Setup:
         return load_examples(self.data / file).shuffle(seed=0).select(range(start, start + count))
 
     def encode(self, examples):
-        return Encoder(self.tokenizer, TextFormat(drop_last_step=self.shape.train_file in GSM)).encode(examples).to_list()
+        return (
+            Encoder(self.tokenizer, TextFormat(drop_last_step=self.shape.train_file in GSM)).encode(examples).to_list()
+        )
 
     def autocast(self):
         return torch.autocast(torch.device(self.device).type, torch.bfloat16, enabled=self.dtype == "bfloat16")
@@ -86,12 +88,22 @@ class Setup:
 
 
 def _our_trainer(setup, method, examples, batch, checkpointing):
-    settings = {"per_device_train_batch_size": batch, "drop_last_step": setup.shape.train_file in GSM, "max_length": 2048}
-    settings |= {"bf16": setup.dtype == "bfloat16", "activation_checkpointing": checkpointing, "use_cpu": setup.device == "cpu"}
+    settings = {
+        "per_device_train_batch_size": batch,
+        "drop_last_step": setup.shape.train_file in GSM,
+        "max_length": 2048,
+    }
+    settings |= {
+        "bf16": setup.dtype == "bfloat16",
+        "activation_checkpointing": checkpointing,
+        "use_cpu": setup.device == "cpu",
+    }
     model = LatentCoTForCausalLM.from_backbone(setup.backbone(), setup.shape.num_latents)
     with tempfile.TemporaryDirectory() as folder:
         args = METHODS[method].config_class(folder, **settings)
-        trainer = METHODS[method](model, args, train_dataset=examples, processing_class=setup.tokenizer, peft_config=LoraConfig(**LORA))
+        trainer = METHODS[method](
+            model, args, train_dataset=examples, processing_class=setup.tokenizer, peft_config=LoraConfig(**LORA)
+        )
     if checkpointing:
         trainer.model.activation_checkpointing_enable()
     return trainer
@@ -111,7 +123,9 @@ def train(setup, rounds, side, batch=None, repeats=1, checkpointing=False):
     batch = batch or setup.shape.batch
     examples = setup.examples(setup.shape.train_file, 0, (rounds + 1) * batch)
     if repeats > 1:
-        examples = examples.map(lambda row: {"steps": (row["steps"][:-1] or row["steps"]) * repeats + row["steps"][-1:]})
+        examples = examples.map(
+            lambda row: {"steps": (row["steps"][:-1] or row["steps"]) * repeats + row["steps"][-1:]}
+        )
     encoded, positions, result = setup.encode(examples), [], {}
     if side == "official":
         module = loss_of = OfficialCODI(setup.backbone(), setup.shape.num_latents).to(setup.device)
@@ -172,7 +186,10 @@ def generate(setup, rounds, side, questions):
 
     def answer(texts, size):
         if side == "ours":
-            return [model.generate_latent(**batch, **lengths(shape.text_tokens)) for _, batch in sorted_batches(setup.tokenizer, texts, size)]
+            return [
+                model.generate_latent(**batch, **lengths(shape.text_tokens))
+                for _, batch in sorted_batches(setup.tokenizer, texts, size)
+            ]
         for start in range(0, len(texts), size):
             ids = setup.tokenizer(texts[start : start + size])["input_ids"]
             if side == "official":

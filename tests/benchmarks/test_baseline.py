@@ -11,6 +11,8 @@ def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
     official = OfficialCODI(copy.deepcopy(model.backbone), 3).eval()
     trainer = make_trainer(tmp_path, model, "codi", [SUMS[1], SUMS[5]])
     model.markers.weight.data.copy_(model.get_input_embeddings().weight[1:3])
-    official.projector.load_state_dict(dict(zip(official.projector.state_dict(), model.projector.parameters(), strict=True)))
+    official.projector.load_state_dict(
+        dict(zip(official.projector.state_dict(), model.projector.parameters(), strict=True))
+    )
     rows = trainer.train_dataset.to_list()
     assert_close(official(rows), trainer.compute_loss(trainer.model.eval(), trainer.data_collator(rows)))

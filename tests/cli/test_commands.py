@@ -30,10 +30,24 @@ assert not {"torch", "transformers", "datasets"} & set(sys.modules)
 def test_train_takes_a_recipe_and_flags_override_it(cli, backbone_dir, sums_file, tmp_path):
     recipe = f"model_name_or_path: {backbone_dir}\ndataset_name: {sums_file}\nmax_steps: 9\nlearning_rate: 1e-3\n"
     (tmp_path / "r.yaml").write_bytes((recipe + "save_strategy: no\nuse_peft: true\nalpha_max: 7\n").encode("utf-16"))
-    cli("train", tmp_path / "r.yaml", "--output_dir", tmp_path / "a", "--max_steps=2", "--validation_size", 2, "--max_new_tokens", 8)
+    cli(
+        "train",
+        tmp_path / "r.yaml",
+        "--output_dir",
+        tmp_path / "a",
+        "--max_steps=2",
+        "--validation_size",
+        2,
+        "--max_new_tokens",
+        8,
+    )
     record = json.loads((tmp_path / "a/config.json").read_text())["training_record"]
     assert [record["settings"][key] for key in ("steps", "learning_rate", "alpha_max", "lora_r")] == [2, 1e-3, 7, 128]
-    assert (record["examples"], record["results"][0]["split"], record["results"][0]["n"]) == (6, "held_out_from_train", 2)
+    assert (record["examples"], record["results"][0]["split"], record["results"][0]["n"]) == (
+        6,
+        "held_out_from_train",
+        2,
+    )
     cli("train", tmp_path / "r.yaml", "--output_dir", tmp_path / "b", "--max_steps", 1, "--method", "codi")
     assert json.loads((tmp_path / "b/config.json").read_text())["method"] == "codi"
 
@@ -52,10 +66,15 @@ def test_train_takes_a_recipe_and_flags_override_it(cli, backbone_dir, sums_file
         ("--model_name_or_path {tmp}/gemma", "gemma2 is not supported"),
         ("--output_dir {trained}", "holds another run"),
         ("--output_dir {trained} --resume_from_checkpoint true", "belongs to another run"),
-        ("--eval_dataset_name {tmp}/test.jsonl --load_best_model_at_end --eval_strategy steps --eval_steps 500", "is a test split"),
+        (
+            "--eval_dataset_name {tmp}/test.jsonl --load_best_model_at_end --eval_strategy steps --eval_steps 500",
+            "is a test split",
+        ),
     ],
 )
-def test_bad_training_input_is_one_line_and_nothing_is_written(cli_error, backbone_dir, sums_file, trained, tmp_path, flags, message):
+def test_bad_training_input_is_one_line_and_nothing_is_written(
+    cli_error, backbone_dir, sums_file, trained, tmp_path, flags, message
+):
     save_backbone(tmp_path / "gemma", "gemma2")
     shutil.copy(sums_file, tmp_path / "test.jsonl")
     before = {path: path.stat().st_mtime_ns for path in trained.rglob("*")}
@@ -91,16 +110,26 @@ def test_generate_data_and_export(cli, trained, sums_file, tmp_path):
     assert list(map(json.loads, cli("data", sums_file).splitlines())) == SUMS
     cli("export", trained / "checkpoint-150", "--output_dir", tmp_path)
     for model in (trained, trained / "checkpoint-150", tmp_path):
-        assert cli("generate", model, SUMS[0]["question"], SUMS[1]["question"]) == "The answer is: 6\nThe answer is: 17\n"
+        assert (
+            cli("generate", model, SUMS[0]["question"], SUMS[1]["question"]) == "The answer is: 6\nThe answer is: 17\n"
+        )
     assert cli("generate", trained, SUMS[0]["question"], "--mode", "explicit") == "<<1+2=3>>The answer is: 6\n"
     assert cli("generate", trained, SUMS[0]["question"], "--show_latents").count("\n  latent ") == 3
 
 
-def test_eval_writes_the_papers_table_and_the_same_predictions_at_any_batch_size(cli, trained, sums_file, tmp_path, caplog):
-    rows = [SUMS[0], SUMS[1] | {"answer": "0"}, {"question": "A question that is much longer than the rest?", "answer": 99}]
+def test_eval_writes_the_papers_table_and_the_same_predictions_at_any_batch_size(
+    cli, trained, sums_file, tmp_path, caplog
+):
+    rows = [
+        SUMS[0],
+        SUMS[1] | {"answer": "0"},
+        {"question": "A question that is much longer than the rest?", "answer": 99},
+    ]
     other = write_jsonl(tmp_path / "other_test.jsonl", rows)
     for size in (1, 5):
-        table = cli("eval", trained, "--datasets", sums_file, other, "--output_dir", tmp_path / str(size), "--batch_size", size)
+        table = cli(
+            "eval", trained, "--datasets", sums_file, other, "--output_dir", tmp_path / str(size), "--batch_size", size
+        )
     assert (tmp_path / "1/predictions.jsonl").read_bytes() == (tmp_path / "5/predictions.jsonl").read_bytes()
     predictions = list(map(json.loads, (tmp_path / "5/predictions.jsonl").open()))
     assert [line["question"] for line in predictions] == [row["question"] for row in SUMS + rows]
@@ -115,7 +144,9 @@ def test_eval_modes_and_kept_results(cli, cli_error, trained, sums_file, tmp_pat
     words = ["eval", trained, "--datasets", sums_file, "--output_dir", tmp_path]
     cli(*words, "--mode", "explicit")
     (explicit,) = results(tmp_path).values()
-    assert (explicit["accuracy"], explicit["latents"]) == (1, 0) and "<<1+2=3>>" in (tmp_path / "predictions.jsonl").read_text()
+    assert (explicit["accuracy"], explicit["latents"]) == (1, 0) and "<<1+2=3>>" in (
+        tmp_path / "predictions.jsonl"
+    ).read_text()
     assert "holds other results" in cli_error(*words)
     cli(*words, "--num_latents", 1, "--overwrite_output_dir")
     assert [(result["num_latents"], result["latents"]) for result in results(tmp_path).values()] == [(1, 1)]
@@ -141,7 +172,18 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"]
     run(*pip, "--target", tmp_path / "site", tmp_path / "source")
     shipped = {path.relative_to(tmp_path / "site") for path in (tmp_path / "site/latent_cot").rglob("*.*")}
-    assert {path.relative_to(ROOT) for path in (ROOT / "latent_cot").rglob("*.*") if "__pycache__" not in path.parts} <= shipped
-    command = [tmp_path / "site/bin/latent-cot", "demo", "--dataset_name", "maze-3", "--max_steps", 3, "--max_new_tokens", 8]
+    assert {
+        path.relative_to(ROOT) for path in (ROOT / "latent_cot").rglob("*.*") if "__pycache__" not in path.parts
+    } <= shipped
+    command = [
+        tmp_path / "site/bin/latent-cot",
+        "demo",
+        "--dataset_name",
+        "maze-3",
+        "--max_steps",
+        3,
+        "--max_new_tokens",
+        8,
+    ]
     output = run(*command, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")}).stdout
     assert "latent 5" in output and results(tmp_path / "runs/demo")["maze-3"]["split"] == "test"

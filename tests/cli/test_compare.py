@@ -27,7 +27,10 @@ def test_a_sweep_is_chosen_on_validation_and_summed_up_over_seeds(cli, plan, sum
     table = cli(*plan({"no_cot": {"sweep": sweep}}, max_steps=40, save_steps=99, eval_dataset_name=str(sums_file)))
     result = json.loads((tmp_path / "out/comparison.json").read_text())["variants"]["no_cot"]
     accuracies = [run["accuracy"] for run in result["runs"]]
-    assert result["trial"] == sweep[1] and result["sweep"][0]["validation_accuracy"] < result["sweep"][1]["validation_accuracy"]
+    assert (
+        result["trial"] == sweep[1]
+        and result["sweep"][0]["validation_accuracy"] < result["sweep"][1]["validation_accuracy"]
+    )
     assert (result["accuracy"], result["accuracy_std"]) == (fmean(accuracies), stdev(accuracies))
     assert [run["seed"] for run in result["runs"]] == [3, 4] and len(list(tmp_path.glob("out/runs/no_cot/*"))) == 3
     assert table.splitlines()[-1] in (tmp_path / "out/comparison.md").read_text()
@@ -41,7 +44,11 @@ def test_it_resumes_where_it_stopped_on_one_budget(cli, cli_error, plan, tmp_pat
             raise KeyboardInterrupt
         return original(self, *args, **kwargs)
 
-    steps, original, words = [], PMPSTrainer.compute_loss, [*plan({"latent_sft": None, "pmps": None})[:-1], "--alpha_max", 3]
+    steps, original, words = (
+        [],
+        PMPSTrainer.compute_loss,
+        [*plan({"latent_sft": None, "pmps": None})[:-1], "--alpha_max", 3],
+    )
     monkeypatch.setattr(PMPSTrainer, "compute_loss", counted)
     with pytest.raises(SystemExit, match="130"):
         cli(*words)

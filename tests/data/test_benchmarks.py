@@ -46,7 +46,9 @@ def test_each_file_loads_and_each_gold_answer_matches_itself(shared, name):
 
 
 def test_every_form_of_gsm8k_aug_gives_the_same_examples(shared):
-    text, *others = (load_examples(shared / "gsm8k_aug" / name).to_list() for name in ("test.txt", "gsm_test.json", "test.jsonl"))
+    text, *others = (
+        load_examples(shared / "gsm8k_aug" / name).to_list() for name in ("test.txt", "gsm_test.json", "test.jsonl")
+    )
     assert others == [text, text]
     original = load_examples(shared / "gsm8k/test.jsonl").to_list()
     assert [(row["steps"], row["answer"]) for row in original] == [(row["steps"], row["answer"]) for row in text]

@@ -12,9 +12,7 @@ def encode(tokenizer, rows, **options):
     return Encoder(tokenizer, TextFormat(**options)).encode(load_examples(rows)).to_list()
 
 
-@pytest.mark.parametrize(
-    ("name", "anchors"), [("gpt2", ":::"), ("qwen2", " : "), ("llama", " : ")], ids=str
-)
+@pytest.mark.parametrize(("name", "anchors"), [("gpt2", ":::"), ("qwen2", " : "), ("llama", " : ")], ids=str)
 def test_the_anchor_predicts_the_first_token_of_the_value_with_real_tokenizers(shared, name, anchors):
     tokenizer = real_tokenizer(name)
     rows = [{"question": "The answer is: 7?", "steps": ["<<1+1=2>>", "b"], "answer": a} for a in ("7", "-12", "3.5")]
@@ -35,7 +33,9 @@ def test_the_last_step_is_dropped_only_when_asked():
 
 def test_a_token_that_spans_the_forced_prefix_is_split():
     tokenizer = make_tokenizer()
-    (row,) = encode(tokenizer, [{"question": "q", "answer": "wer"}], answer_prefix="The ans", answer_template="{answer}")
+    (row,) = encode(
+        tokenizer, [{"question": "q", "answer": "wer"}], answer_prefix="The ans", answer_template="{answer}"
+    )
     assert row["answer_ids"][: row["anchor"]] == tokenizer.encode("The ans")
     assert tokenizer.decode(row["answer_ids"]) == "The answer<eos>"
 

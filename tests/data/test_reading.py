@@ -54,7 +54,13 @@ def test_a_file_as_people_save_it_gives_the_same_examples(tmp_path, name):
 
 
 def test_other_code_pages_are_detected_or_named(tmp_path):
-    rows = [{"question": "У Маши было пять яблок, и она съела два. Сколько яблок осталось у Маши?", "steps": [], "answer": "3"}]
+    rows = [
+        {
+            "question": "У Маши было пять яблок, и она съела два. Сколько яблок осталось у Маши?",
+            "steps": [],
+            "answer": "3",
+        }
+    ]
     assert read(tmp_path, "a.csv", table(rows).encode("cp1251")) == rows
     assert read(tmp_path, "a.csv", table(rows).encode("koi8-r"), encoding="koi8-r") == rows
 
@@ -81,7 +87,9 @@ def test_numbers_keep_their_digits_and_text_stays_text(tmp_path):
     assert [row["answer"] for row in rows] == ["12", "1000", "0.0000020107", written[3], "0", "007", "12.0", "true"]
     assert [row["answer"] for row in read(tmp_path, "a.csv", "question,answer\nq,12.0\nq,007\n")] == ["12", "007"]
     assert [row["answer"] for row in read(tmp_path, "a.csv", "question;answer\nq;3,5\nq;2\n")] == ["3.5", "2"]
-    narrow = Dataset.from_list([{"question": "q", "answer": 0.1}], Features(question=Value("string"), answer=Value("float32")))
+    narrow = Dataset.from_list(
+        [{"question": "q", "answer": 0.1}], Features(question=Value("string"), answer=Value("float32"))
+    )
     assert load_examples(narrow)[0]["answer"] == "0.1"
 
 
@@ -97,7 +105,10 @@ USER, REPLY = {"role": "user", "content": "q"}, {"role": "assistant", "content":
         ({"prompt": "q", "completion": "<think>a\nb</think> So $\\boxed{7}$."}, {}),
         ({"question": "q", "answer": "a<<1+1=2>>\nb\n#### 7"}, {"chain_format": "prose"}),
         ({"Problem": "q", "Rationale": "a\nb", "Target": 7.0}, {}),
-        ({"Frage": "q", "Weg": ["a", "b"], "Zahl": 7, "answer": "x"}, {"columns": {"question": "Frage", "steps": "weg", "answer": "Zahl"}}),
+        (
+            {"Frage": "q", "Weg": ["a", "b"], "Zahl": 7, "answer": "x"},
+            {"columns": {"question": "Frage", "steps": "weg", "answer": "Zahl"}},
+        ),
     ],
 )
 def test_chat_rows_and_other_column_names(row, options):

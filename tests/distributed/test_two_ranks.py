@@ -73,7 +73,12 @@ def test_one_global_batch_gives_the_same_losses_and_gradient_norms(folder, case,
 
 def test_two_ranks_equal_one_process_that_accumulates(folder, tmp_path):
     settings = {"max_steps": 4, "per_device_train_batch_size": 2, "effective_batch_size": 8, "logging_steps": 1}
-    settings |= {"learning_rate": 1e-3, "adam_epsilon": 1e-4, "warmup_steps": 0, "train_sampling_strategy": "sequential"}
+    settings |= {
+        "learning_rate": 1e-3,
+        "adam_epsilon": 1e-4,
+        "warmup_steps": 0,
+        "train_sampling_strategy": "sequential",
+    }
     trainer = make_trainer(tmp_path, str(folder / "llama"), rows=ROWS, **settings)
     trainer.train()
     assert curves(trainer.state.log_history[:-1]) == pytest.approx(curves(seen(folder, "ddp-pmps")["log"]), rel=1e-4)

@@ -6,7 +6,14 @@ import torch
 from torch.nn import functional as F
 from torch.testing import assert_close
 
-from latent_cot.losses import cross_entropy, distillation_loss, linear_cross_entropy, prototype_loss, psa_alpha, sinkhorn
+from latent_cot.losses import (
+    cross_entropy,
+    distillation_loss,
+    linear_cross_entropy,
+    prototype_loss,
+    psa_alpha,
+    sinkhorn,
+)
 from tests import reference
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())

@@ -36,18 +36,24 @@ def assert_equals(trainer, batch, expected_of):
     torch.manual_seed(0)
     (expected := expected_of(twin)).backward()
     assert_close(loss, expected, rtol=1e-5, atol=0)
-    assert gradients(trainer.model).keys() == {n for n, value in trainer.model.named_parameters() if value.requires_grad}
+    assert gradients(trainer.model).keys() == {
+        n for n, value in trainer.model.named_parameters() if value.requires_grad
+    }
     assert_same_gradients(gradients(trainer.model), gradients(twin), 2e-5)
 
 
 @pytest.mark.parametrize("method", ["cot_sft", "no_cot"])
 def test_fine_tuning(tmp_path, method):
     trainer = make_trainer(tmp_path, method=method)
-    assert_equals(trainer, whole_batch(trainer), lambda m: literal.sft(m.backbone, TOKENIZER, RAGGED, method != "no_cot"))
+    assert_equals(
+        trainer, whole_batch(trainer), lambda m: literal.sft(m.backbone, TOKENIZER, RAGGED, method != "no_cot")
+    )
 
 
 @families
-@pytest.mark.parametrize(("stages", "pad"), [([0] * 5, True), ([2] * 5, True), ([3, 1, 3, 3, 0], False), ([3] * 5, True)])
+@pytest.mark.parametrize(
+    ("stages", "pad"), [([0] * 5, True), ([2] * 5, True), ([3, 1, 3, 3, 0], False), ([3] * 5, True)]
+)
 def test_coconut(tmp_path, family, stages, pad):
     trainer = make_trainer(tmp_path, make_model(family), "coconut", max_stage=2, pad_latent_to_max=pad)
     markers = trainer.model.markers.weight.data
@@ -59,7 +65,9 @@ def test_coconut(tmp_path, family, stages, pad):
 
 @pytest.mark.parametrize(("family", "other_decoder"), [("gpt2", False), ("llama", False), ("gpt2", True)])
 def test_sim_cot(tmp_path, family, other_decoder):
-    source = str(save_backbone(tmp_path / "decoder", "llama", hidden_size=16, vocab_size=300)) if other_decoder else None
+    source = (
+        str(save_backbone(tmp_path / "decoder", "llama", hidden_size=16, vocab_size=300)) if other_decoder else None
+    )
     options = {"step_weight": 0.6, "decoder_name_or_path": source, "decoder_logit_rank": 4}
     trainer = make_trainer(tmp_path, make_model(family), "sim_cot", peft_config=lora(), **options)
     trainer.model.markers.weight.data.normal_(std=0.1)
@@ -100,8 +108,14 @@ def test_colar(tmp_path, family, rate, kind):
 def test_latent_sft_stage_1(tmp_path, family, stage, adapters):
     encoder, args = make_backbone(family, seed=1), CompressionTrainer.config_class(str(tmp_path), compression_rate=3)
     encoder.set_attn_implementation("latent_cot")
-    options = {"train_dataset": RAGGED, "processing_class": make_tokenizer(), "peft_config": lora() if adapters else None}
-    trainer = CompressionTrainer(stage, encoder.base_model, torch.nn.Embedding(1, 32), make_model(family), args, **options)
+    options = {
+        "train_dataset": RAGGED,
+        "processing_class": make_tokenizer(),
+        "peft_config": lora() if adapters else None,
+    }
+    trainer = CompressionTrainer(
+        stage, encoder.base_model, torch.nn.Embedding(1, 32), make_model(family), args, **options
+    )
     trained = trainer.model.trained_tensors()
     assert {name.split(".")[0] for name in trained} == {"encoder": {"heads"}, "decoder": {"student"}}.get(
         stage, {"heads", "student"}
@@ -110,7 +124,9 @@ def test_latent_sft_stage_1(tmp_path, family, stage, adapters):
         assert any(name.startswith("heads") and kind in name for name in trained) == (adapters and stage != "decoder")
 
     def expected(twin):
-        return literal.latent_sft_stage1(twin.backbone, twin.heads["encoder"], twin.heads["mark"].weight, TOKENIZER, RAGGED, 3, 10)
+        return literal.latent_sft_stage1(
+            twin.backbone, twin.heads["encoder"], twin.heads["mark"].weight, TOKENIZER, RAGGED, 3, 10
+        )
 
     assert_equals(trainer, whole_batch(trainer), expected)
 

@@ -13,7 +13,10 @@ from latent_cot.methods.latent_sft.compression import CompressionTrainer
 from tests import reference
 from tests.helpers import MEMORISE, RAGGED, SMALL, SUMS, answer, lora, make_model, make_trainer, run_without_library
 
-ROWS = [{"question": f"{a}+{b}+1?", "steps": [str(a + b), str(a + b + 1)], "answer": str(a + b + 1)} for a, b in [(1, 2), (4, 4), (2, 0), (3, 3)]]
+ROWS = [
+    {"question": f"{a}+{b}+1?", "steps": [str(a + b), str(a + b + 1)], "answer": str(a + b + 1)}
+    for a, b in [(1, 2), (4, 4), (2, 0), (3, 3)]
+]
 QUESTIONS = [row["question"] for row in ROWS]
 STANDALONE = """
 import json
@@ -43,10 +46,21 @@ def test_each_method_memorises_and_answers_after_a_reload_without_the_library(tm
         batch = trainer.processing_class(QUESTIONS[:1], return_tensors="pt")
         lengths[method] = int(trainer.model.generate_latent(**batch, return_dict_in_generate=True).latent_mask.sum())
     # Three tokens of chain, in blocks of two, are two latents.
-    assert lengths == {"pmps": 3, "codi": 3, "sim_cot": 3, "coconut": 2, "colar": 2, "latent_sft": 2, "cot_sft": 0, "no_cot": 0}
+    assert lengths == {
+        "pmps": 3,
+        "codi": 3,
+        "sim_cot": 3,
+        "coconut": 2,
+        "colar": 2,
+        "latent_sft": 2,
+        "cot_sft": 0,
+        "no_cot": 0,
+    }
     lines = run_without_library(STANDALONE, json.dumps(QUESTIONS), *METHODS, cwd=tmp_path).stdout.splitlines()
     outputs = dict(zip(METHODS, map(json.loads, lines[-len(METHODS) :]), strict=True))
-    assert all(answers_match(text, row["answer"]) for texts in outputs.values() for text, row in zip(texts, ROWS, strict=True))
+    assert all(
+        answers_match(text, row["answer"]) for texts in outputs.values() for text, row in zip(texts, ROWS, strict=True)
+    )
     assert outputs["cot_sft"][0] == "3 4The answer is: 4" and outputs["coconut"][0] == "### 4"
 
 
@@ -93,7 +107,10 @@ def test_latent_sft_resumes_inside_each_run_of_stage_1(tmp_path, monkeypatch, st
         return trainer_for(tmp_path / name, "latent_sft", peft_config=lora(lora_dropout=0.1), **options)
 
     (unbroken := start("unbroken")).train()
-    assert {path.name for path in (tmp_path / "unbroken/stages").iterdir()} == {"union.safetensors", "soft-labels-0-of-1.arrow"}
+    assert {path.name for path in (tmp_path / "unbroken/stages").iterdir()} == {
+        "union.safetensors",
+        "soft-labels-0-of-1.arrow",
+    }
     with monkeypatch.context() as patch, pytest.raises(Crash):
         patch.setattr(CompressionTrainer, "own_callbacks", lambda self: [CrashAfter(1)] * (self.stage == stage))
         start("broken").train()
@@ -107,7 +124,9 @@ def test_latent_sft_resumes_inside_each_run_of_stage_1(tmp_path, monkeypatch, st
     assert load_model(tmp_path / "moved").config.feedback == "mixture"
 
 
-@pytest.mark.parametrize(("reset", "expected"), [("stage", [1, 2, 3, 4] * 2), ("epoch", [1, 2] * 4), ("never", [*range(1, 9)])])
+@pytest.mark.parametrize(
+    ("reset", "expected"), [("stage", [1, 2, 3, 4] * 2), ("epoch", [1, 2] * 4), ("never", [*range(1, 9)])]
+)
 def test_coconuts_curriculum_and_optimiser_resets(tmp_path, reset, expected):
     class Watch(TrainerCallback):
         def on_step_end(self, args, state, control, model, optimizer, **kwargs):

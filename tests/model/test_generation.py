@@ -43,6 +43,14 @@ def test_the_loop_is_short_and_makes_logits_only_for_text(count, expected):
     assert passes == expected and logits == [1, 1] and output.latents.shape == (1, count, 32)
 
 
+def test_a_long_question_does_not_make_short_ones_compute_its_padding():
+    (model, tokenizer), passes = prepared(), []
+    model.backbone.transformer.h[0].register_forward_pre_hook(lambda _, args: passes.append(tuple(args[0].shape[:2])))
+    model.generate_latent(**tokenizer(QUESTIONS, padding=True, return_tensors="pt"), max_new_tokens=5)
+    longest, middle = (len(tokenizer.encode(question)) + 1 for question in QUESTIONS[1:])
+    assert passes[:3] == [(1, longest), (2, middle), (3, 1)]
+
+
 def test_sampling_beams_and_generation_configs():
     model, tokenizer = prepared()
     batch = tokenizer(QUESTIONS, padding=True, return_tensors="pt")
@@ -56,7 +64,9 @@ def test_sampling_beams_and_generation_configs():
     assert_close(model.generate_latent(**batch, **DETAILS, num_beams=3).latents, greedy.latents)
     assert model.generate_latent(**batch, max_new_tokens=2).shape == (3, 2)
     penalised = {"repetition_penalty": 5.0, "max_new_tokens": 12}
-    assert answer(model, tokenizer, QUESTIONS, **penalised)[0] == answer(model, tokenizer, QUESTIONS[:1], **penalised)[0]
+    assert (
+        answer(model, tokenizer, QUESTIONS, **penalised)[0] == answer(model, tokenizer, QUESTIONS[:1], **penalised)[0]
+    )
 
 
 def test_neither_dropout_nor_a_chat_models_sampling_defaults_apply():

@@ -74,7 +74,9 @@ def test_the_papers_settings_and_a_batch_that_any_number_of_devices_keeps(name):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_dry_run_needs_no_weights_writes_nothing_and_counts_as_the_trainer_does(cli, backbone_dir, sums_file, tmp_path, method):
+def test_a_dry_run_needs_no_weights_writes_nothing_and_counts_as_the_trainer_does(
+    cli, backbone_dir, sums_file, tmp_path, method
+):
     bare = shutil.copytree(backbone_dir, tmp_path / "bare", ignore=shutil.ignore_patterns("*.safetensors"))
     flags = ["--dataset_name", sums_file, "--output_dir", tmp_path / "out", "--method", method, "--push_to_hub"]
     text = cli("train", "--model_name_or_path", bare, *flags, "--dry_run")

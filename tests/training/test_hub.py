@@ -59,7 +59,9 @@ def card(server, repo):
 
 
 def test_each_cards_snippet_loads_its_repository_by_id(server, tmp_path):
-    snippets = [re.search(r"```python\n(.*?)```", card(server, f"me/by-{way}"), re.S)[1] for way in ("model", "flag", "trainer")]
+    snippets = [
+        re.search(r"```python\n(.*?)```", card(server, f"me/by-{way}"), re.S)[1] for way in ("model", "flag", "trainer")
+    ]
     assert all('"me/by-' in snippet for snippet in snippets)
     result = run_without_library("".join(snippets), cwd=tmp_path, env=server.env | {"HF_HOME": str(tmp_path)})
     assert result.stdout.count("['The answer is:") + result.stdout.count('["The answer is:') == 3
@@ -80,7 +82,11 @@ def test_every_commit_is_a_whole_student_and_nothing_else(server):
     for commit in [*commits, server.commits["me/by-trainer"][-1]]:
         assert {"config.json", "tokenizer.json", "modeling_latent_cot.py", "generation.py"} <= commit.keys()
         assert not any("/" in name or name.endswith((".bin", ".pt", ".npy", "run.json")) for name in commit)
-        assert {name.split(".")[0] for name in load(commit["model.safetensors"])} == {"backbone", "projector", "markers"}
+        assert {name.split(".")[0] for name in load(commit["model.safetensors"])} == {
+            "backbone",
+            "projector",
+            "markers",
+        }
         assert not any(hub.TOKEN.encode() in content for content in commit.values())
     assert not any(hub.TOKEN.encode() in path.read_bytes() for path in server.folder.rglob("*") if path.is_file())
 

@@ -9,10 +9,21 @@ from torch.testing import assert_close
 from latent_cot.methods import METHODS
 from latent_cot.training.lean_layers import LeanDropout, LeanLoraLinear, _draw_mask, streamline
 from latent_cot.training.lora import add_adapters
-from tests.helpers import SMALL, assert_same_gradients, gradients, lora, make_backbone, make_model, make_trainer, whole_batch
+from tests.helpers import (
+    SMALL,
+    assert_same_gradients,
+    gradients,
+    lora,
+    make_backbone,
+    make_model,
+    make_trainer,
+    whole_batch,
+)
 
 
-@pytest.mark.parametrize("options", [{}, {"use_rslora": True}, {"use_dora": True}, {"bias": "all"}, {"lora_dropout": 0.25}])
+@pytest.mark.parametrize(
+    "options", [{}, {"use_rslora": True}, {"use_dora": True}, {"bias": "all"}, {"lora_dropout": 0.25}]
+)
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
 def test_the_lean_layers_equal_the_stock_ones_under_the_same_masks(family, options):
     add_adapters(stock := make_backbone(family, resid_pdrop=0.25).train(), lora(**options))
@@ -41,7 +52,9 @@ def test_dropout_drops_independently_at_its_rate_and_keeps_the_mean():
 def test_checkpointing_repeats_the_dropout_masks(tmp_path):
     results = []
     for checkpointing in (False, True):
-        trainer = make_trainer(tmp_path, make_model(resid_pdrop=0.2, attn_pdrop=0.2), peft_config=lora(lora_dropout=0.2))
+        trainer = make_trainer(
+            tmp_path, make_model(resid_pdrop=0.2, attn_pdrop=0.2), peft_config=lora(lora_dropout=0.2)
+        )
         if checkpointing:
             trainer.model.activation_checkpointing_enable()
         trainer.compute_loss(trainer.model.train(), whole_batch(trainer)).backward()

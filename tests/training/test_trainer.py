@@ -154,7 +154,9 @@ def test_long_examples_are_dropped_and_counted_never_cut(tmp_path, caplog):
 
 
 def test_overlap_and_missing_chains_are_reported(tmp_path, caplog):
-    make_trainer(tmp_path, rows=SUMS[:4], extra={"eval_dataset": [SUMS[0] | {"question": "what is 1 + 2 + 3"}, SUMS[7]]})
+    make_trainer(
+        tmp_path, rows=SUMS[:4], extra={"eval_dataset": [SUMS[0] | {"question": "what is 1 + 2 + 3"}, SUMS[7]]}
+    )
     assert "1 of the 2 questions" in caplog.text
     with pytest.raises(LatentCoTError, match="no reasoning steps"):
         make_trainer(tmp_path, rows=[{"question": "1+1?", "answer": 2}])

@@ -1,7 +1,7 @@
 """Stage 1: an encoder compresses each chunk S_i of the chain into z_i, from which a decoder must go on.
 
-    encoder   Π <think> S_1 ◇ S_2 ◇ … S_M ◇
-    decoder   Π <think> z_1 S_2 z_2 … S_M z_M </think> A
+encoder   Π <think> S_1 ◇ S_2 ◇ … S_M ◇
+decoder   Π <think> z_1 S_2 z_2 … S_M z_M </think> A
 """
 
 from collections.abc import Callable

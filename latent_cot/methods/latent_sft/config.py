@@ -65,4 +65,6 @@ class LatentSFTBase(LatentCoTTrainer):
         }
 
     def run_identity(self) -> dict[str, Any]:
-        return super().run_identity() | {name: getattr(self.args, name) for name in ("compression_rate", "mixture_top_k")}
+        return super().run_identity() | {
+            name: getattr(self.args, name) for name in ("compression_rate", "mixture_top_k")
+        }

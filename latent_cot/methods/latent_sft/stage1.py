@@ -1,8 +1,8 @@
 """Runs stage 1, and labels the training set. Each finished part is a file in `stages/`, and is never repeated.
 
-    encoder/, decoder/, union/     an unfinished run's checkpoints
-    NAME.safetensors               both merged models after the latest finished run
-    soft-labels-R-of-W.arrow       rank R's share of the labelled examples
+encoder/, decoder/, union/     an unfinished run's checkpoints
+NAME.safetensors               both merged models after the latest finished run
+soft-labels-R-of-W.arrow       rank R's share of the labelled examples
 """
 
 import copy

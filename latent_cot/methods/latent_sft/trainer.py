@@ -1,6 +1,6 @@
 """Stage 2: the union's decoder learns to predict the encoder's latents.
 
-    Π <think> z_1 … z_M </think> A
+Π <think> z_1 … z_M </think> A
 """
 
 from pathlib import Path
@@ -73,9 +73,13 @@ class LatentSFTTrainer(LatentSFTBase):
     def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
         rows, draw, shape = batch["examples"].rows, self.step_generator(micro_step), (-1, self.args.mixture_top_k)
         ids = [np.array(row["soft_ids"], dtype=np.int64).reshape(shape) for row in rows]
-        scores = [self._noisy(own, np.reshape(row["soft_shares"], shape), draw) for row, own in zip(rows, ids, strict=True)]
+        scores = [
+            self._noisy(own, np.reshape(row["soft_shares"], shape), draw) for row, own in zip(rows, ids, strict=True)
+        ]
         blanks, answers = [[0] * len(own) for own in ids], [row["answer_ids"] for row in rows]
-        trunk = pack([row["question_ids"] + blank + row["answer_ids"][:-1] for row, blank in zip(rows, blanks, strict=True)])
+        trunk = pack(
+            [row["question_ids"] + blank + row["answer_ids"][:-1] for row, blank in zip(rows, blanks, strict=True)]
+        )
         asked, sizes = np.array([len(row["question_ids"]) for row in rows]), np.array([len(own) for own in ids])
         return batch | {
             "trunk": trunk,

@@ -1,8 +1,7 @@
-# The 12-door maze, with the demo's backbone. The steps are what PMPS takes in about 15 minutes on one CPU core.
+# The 12-door maze, with the demo's backbone and its number of steps.
 #     latent-cot compare examples/comparisons/maze12.yaml --output_dir runs/maze12
-# Each method keeps the setting that validation chose on the 6-door maze. Nothing is tuned here.
+# Each method has the demo's settings, with one latent for each door but the last. Nothing is tuned here.
 dataset_name: maze-12
-max_steps: 3000
 seeds: [0]
 variants:
   # The prior falls with the squared distance between latents, so 50 at N=5 is about 300 at N=11.

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
-# An example shows a pattern when the gap between its two groups' mean cosines is above this.
-PATTERN_GAP = 0.1
+# A question shows a pattern when a group's mean cosine is above the floor, and above the other's by the gap.
+PATTERN_FLOOR, PATTERN_GAP = 0.5, 0.1
 
 
 def _mean(cosines: Tensor, pairs: Tensor) -> Tensor:
@@ -21,8 +21,9 @@ def _number(value: Tensor) -> float | None:
     return None if value.isnan() else value.item()
 
 
-def _share(gaps: Tensor) -> float | None:
-    return _number((gaps[~gaps.isnan()] > PATTERN_GAP).double().mean())
+def _share(alike: Tensor, other: Tensor) -> float | None:
+    shows = (alike > PATTERN_FLOOR) & (alike - other > PATTERN_GAP)
+    return _number(shows[~(alike - other).isnan()].double().mean())
 
 
 def effective_rank(latents: Tensor) -> float:
@@ -40,7 +41,7 @@ def collapse_statistics(latents: Tensor | Sequence[Tensor]) -> dict[str, Any]:
     Returns:
         `matrix` (N × N) and its `mean` off the diagonal; the means `within_odd` (l1, l3, …), `within_even` and
         `between` them; those of the `head` and the `tail` half; the shares of questions that show each pattern,
-        `odd_even_share` and `tail_share`; and the mean `effective_rank`. What too few latents leave undefined is `None`.
+        `odd_even_share` and `tail_share`; and the mean `effective_rank`. With too few latents, a value is `None`.
     """
     rows = [row.double() for row in latents]
     unit = pad_sequence([F.normalize(row, dim=-1) for row in rows], batch_first=True, padding_value=torch.nan)
@@ -57,8 +58,8 @@ def collapse_statistics(latents: Tensor | Sequence[Tensor]) -> dict[str, Any]:
     means = {name: _mean(cosines, pairs) for name, pairs in groups.items()}
     ranks = torch.tensor([effective_rank(row) for row in rows if len(row)])
     return {name: _number(values.nanmean()) for name, values in means.items()} | {
-        "odd_even_share": _share(torch.minimum(means["within_odd"], means["within_even"]) - means["between"]),
-        "tail_share": _share(means["tail"] - means["head"]),
+        "odd_even_share": _share(torch.minimum(means["within_odd"], means["within_even"]), means["between"]),
+        "tail_share": _share(means["tail"], means["head"]),
         "effective_rank": _number(ranks.mean()),
         "matrix": cosines.nanmean(dim=0).tolist(),
     }

@@ -56,7 +56,7 @@ def read_out(
     """Answer the examples, and read each latent's `top_k` tokens. `options` go to `generate_latent`."""
     rows, readouts, head = examples.to_list(), {}, model.get_output_embeddings()
     for indices, batch in sorted_batches(tokenizer, [row["question"] for row in rows], batch_size):
-        result = model.generate_latent(**batch, return_dict_in_generate=True, **options)
+        result: Any = model.generate_latent(**batch, return_dict_in_generate=True, **options)
         for index, ids, latents, mask in zip(
             indices, result.sequences, result.latents, result.latent_mask, strict=True
         ):

@@ -9,7 +9,7 @@ from matplotlib import colormaps, colors
 
 from ..data.loading import describe
 from ..files import versions, write_json, write_lines
-from .collapse import PATTERN_GAP
+from .collapse import PATTERN_FLOOR, PATTERN_GAP
 from .figures import COSINE_COLOURS, WEIGHT_COLOURS, Models, visible, write_figures
 
 METRICS_VERSION = 1
@@ -46,5 +46,5 @@ def write_report(models: Models, examples: Dataset, folder: str | Path) -> Path:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(shade=_shade, shown=_formatted, visible=visible, verdict=verdict)
     template = environment.from_string(Path(__file__).with_name(REPORT_FILE).read_text(encoding="utf-8"))
-    write_lines(folder / REPORT_FILE, [template.render(models=models, data=data, gap=PATTERN_GAP)])
+    write_lines(folder / REPORT_FILE, [template.render(models=models, data=data, floor=PATTERN_FLOOR, gap=PATTERN_GAP)])
     return folder / REPORT_FILE

@@ -78,7 +78,8 @@ def compare(plan: Plan) -> str:
         about = {"format_version": COMPARISON_VERSION, "test": test, "seeds": plan.seeds, "versions": versions()}
         write_json(plan.folder / "comparison.json", about | {"variants": variants})
         seeds = ", ".join(map(str, plan.seeds))
-        text = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}.\n\n{comparison_table(variants)}"
+        caption = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}."
+        text = f"{caption}\n\n{comparison_table(variants)}"
         write_lines(plan.folder / "comparison.md", [text, "", "![Accuracy, length and time](comparison.png)"])
         _plot(variants, plan.folder / "comparison")
     return text

@@ -37,7 +37,7 @@ class Prediction:
     seconds: float
 
 
-def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
+def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Any]:
     """Token ids as `generate_latent` takes them. It needs no pad token, which many tokenizers lack."""
     width = max(map(len, rows))
     return {
@@ -46,9 +46,7 @@ def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
     }
 
 
-def sorted_batches(
-    tokenizer: Any, questions: Sequence[str], size: int
-) -> Iterator[tuple[list[int], dict[str, Tensor]]]:
+def sorted_batches(tokenizer: Any, questions: Sequence[str], size: int) -> Iterator[tuple[list[int], dict[str, Any]]]:
     """Batches of like length, with their indices. The longest come first, so that a lack of memory shows at once."""
     if size < 1:
         raise LatentCoTError(f"batch_size must be 1 or more, not {size}.")
@@ -107,7 +105,7 @@ def predict(
                 rows, latents = generate_explicit(model, batch, max_new_tokens).tolist(), [0] * len(indices)
             else:
                 options["edit_latent"] = edit and partial(edit, indices)
-                result = model.generate_latent(
+                result: Any = model.generate_latent(
                     **batch, max_new_tokens=max_new_tokens, return_dict_in_generate=True, **options
                 )
                 rows, latents = result.sequences.tolist(), result.latent_mask.sum(dim=1).tolist()

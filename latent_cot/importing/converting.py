@@ -43,6 +43,7 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
     def has(prefix: str) -> bool:
         return any(name.startswith(prefix) for name in state)
 
+    settings: dict[str, Any]
     if has(CODI_BACKBONE):
         settings = {
             "method": "sim_cot" if has("decoder.") else "codi",

@@ -89,7 +89,7 @@ class CoLaRModule(TrainingModule):
     """One teacher-forced pass. Gives the head's `mean` and `log_std` (M, D), and their `target`."""
 
     def forward(self, batch: Batch) -> Outputs:
-        student = self.student
+        student: Any = self.student
         tokens = student.get_input_embeddings()(batch["tokens"])
         sums = tokens.new_zeros(len(batch["scales"]), tokens.shape[1]).index_add(0, batch["token_places"], tokens)
         embeds = (sums * batch["scales"][:, None]).to(tokens.dtype)

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from ..evaluation.results import markdown_table
 from ..methods import CODITrainer
@@ -13,7 +14,7 @@ from .recipe import Recipe
 
 
 def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
-    """The trainer, having run every check. Nothing is published, and nothing is left on the disk but the data's cache."""
+    """The trainer, having run every check. Nothing is published, and nothing is written but the data's cache."""
     recipe.check_output_dir()
     args: Any = copy.copy(recipe.args)
     args.place_model_on_device = args.push_to_hub = False
@@ -44,22 +45,21 @@ def _example(trainer: LatentCoTTrainer) -> list[str]:
 def dry_run(recipe: Recipe) -> str:
     """One example as it is trained, the parameter counts, and an estimate of memory."""
     trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
-    args, parameters, extra = trainer.args, list(trainer.model.parameters()), trainer.extra_parameters()
-    size, accumulation, used = (
-        args.per_device_train_batch_size,
-        args.gradient_accumulation_steps,
-        len(trainer.train_dataset),
-    )
+    size, accumulation = trainer.args.per_device_train_batch_size, trainer.args.gradient_accumulation_steps
+    used, dropped = len(trainer.train_dataset), len(trainer.examples) - len(trainer.train_dataset)
+    total = count_parameters(trainer.model.parameters())
+    trained = count_parameters(parameter for parameter in trainer.model.parameters() if parameter.requires_grad)
+    exported, heads = trainer.extra_parameters().values()
     load = heaviest_batch(trainer, size)
     memory = [[name, f"{value / 1e9:.1f}"] for name, value in estimate_memory(trainer, load, devices).items()]
     lines = [
-        f"{trainer.method} on {recipe.run.model_name_or_path}: {used:,} examples, and {len(trainer.examples) - used:,} dropped as too long.",
-        f"Effective batch {devices * size * accumulation}: {devices} devices x {size} examples x {accumulation} accumulated.",
+        f"{trainer.method} on {recipe.run.model_name_or_path}: {used:,} examples, and {dropped:,} dropped as too long.",
+        f"Effective batch {devices * size * accumulation}: {devices} devices x {size} examples x {accumulation} steps.",
         "",
         *_example(trainer),
         "",
-        f"Parameters: {count_parameters(parameters):,}, of which {count_parameters(p for p in parameters if p.requires_grad):,} train.",
-        f"Beside the backbone, {extra['inference_parameters']:,} are exported and {extra['training_parameters']:,} serve only training.",
+        f"Parameters: {total:,}, of which {trained:,} train.",
+        f"Beside the backbone, {exported:,} are exported and {heads:,} serve only training.",
         "",
         f"Estimated peak memory on each device, for a micro-batch of {load.positions:,} positions:",
         markdown_table(["Strategy", "GB"], memory),

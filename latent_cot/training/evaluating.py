@@ -90,7 +90,7 @@ class EvaluatingTrainer(ExportingTrainer):
             ids = [row[row != IGNORED].tolist() for batch in batches for row in batch]
             texts = [self.processing_class.decode(row, skip_special_tokens=True) for row in ids]
             metrics |= grade(texts, dataloader.dataset["answer"][: len(texts)])
-            result = describe(dataloader.dataset) | {"n": len(texts), "accuracy": metrics["accuracy"]}
+            result: dict[str, Any] = describe(dataloader.dataset) | {"n": len(texts), "accuracy": metrics["accuracy"]}
             self.results[result["dataset"], result["split"]] = self.state.global_step, result
             self.update_record()
         for name, value in metrics.items():

@@ -72,6 +72,7 @@ class LeanDropout(nn.Dropout):
 
 def streamline(model: nn.Module) -> None:
     """Give layers the lean forward passes. Their parameters, names and merging stay as they are."""
+    module: Any
     for module in model.modules():
         if type(module) is nn.Dropout and module.p < 1:
             module.__class__ = LeanDropout

@@ -23,7 +23,7 @@ class TrainingModule(nn.Module):
     def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
         super().__init__()
         self.student = student
-        self.heads = nn.ModuleDict(heads)
+        self.heads: Any = nn.ModuleDict(heads)
         self.token_loss = TokenLoss(student.get_output_embeddings())
 
     def __getattr__(self, name: str) -> Any:

@@ -15,7 +15,9 @@ from tests.helpers import SUMS, make_model, make_trainer, whole_batch
 
 BASIS = torch.eye(8)
 DISTINCT, ALIKE, ODD_EVEN, TAIL = BASIS[:6], BASIS[[0] * 6], BASIS[[0, 1] * 3], BASIS[[0, 1, 2, 3, 3, 3]]
-NAMES = ["mean", "within_odd", "within_even", "between", "head", "tail", "odd_even_share", "tail_share", "effective_rank"]
+# The tail is more alike than the head, but not alike.
+FAINT = torch.cat([BASIS[:3], (BASIS[3:6] * 3**0.5 + BASIS[6]) / 2])
+NAMES = "mean within_odd within_even between head tail odd_even_share tail_share effective_rank"
 SHARES = torch.tensor([3**0.5, 1, 1, 1]) / (3**0.5 + 3)
 
 
@@ -32,15 +34,15 @@ def test_collapse_on_constructed_latents_of_any_length_and_rotation(latents, exp
     torch.manual_seed(0)
     moved = (latents * torch.rand(6, 1).add(0.5) @ torch.linalg.qr(torch.randn(8, 8)).Q)[None]
     found = collapse_statistics(moved)
-    assert [found[name] for name in NAMES] == pytest.approx(expected, abs=1e-4)
+    assert [found[name] for name in NAMES.split()] == pytest.approx(expected, abs=1e-4)
     assert_close(torch.tensor(found["matrix"]), latents @ latents.T)
     assert latent_statistics(moved)["latent_similarity"].item() == pytest.approx(expected[0], abs=1e-5)
 
 
 def test_shares_count_questions_and_too_few_latents_give_none():
-    found = collapse_statistics([ODD_EVEN, TAIL, TAIL, DISTINCT, ALIKE[:2], ALIKE[:0]])
+    found = collapse_statistics([ODD_EVEN, TAIL, TAIL, FAINT, ALIKE[:2], ALIKE[:0]])
     assert (found["odd_even_share"], found["tail_share"], found["matrix"][0][1]) == (0.25, 0.5, 0.2)
-    assert [collapse_statistics(ALIKE[None, :1])[name] for name in NAMES] == [None] * 8 + [1]
+    assert [collapse_statistics(ALIKE[None, :1])[name] for name in NAMES.split()] == [None] * 8 + [1]
     assert collapse_statistics(torch.zeros(2, 0, 8))["matrix"] == []
 
 

@@ -109,8 +109,8 @@ class CompressionTrainer(LatentSFTBase):
         module = CompressionModule(model, **self.parts)
         if self.stage != "decoder" and self.adapters is not None:
             add_adapters(self.parts["encoder"], self.adapters, with_embeddings=True)
-        if frozen := {"encoder": model, "decoder": module.heads}.get(self.stage):
-            frozen.requires_grad_(False)
+        if self.stage != "union":
+            (model if self.stage == "encoder" else module.heads).requires_grad_(False)
         return module
 
     def compute_loss(

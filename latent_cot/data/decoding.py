@@ -24,6 +24,8 @@ MARKS = {
 CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 949, 950)] + ["gb18030"]
 # Detection scores within this distance of the best are a tie.
 TIE = 0.02
+# Below this likeness to some language, the best match is no better than the others.
+CLEAR_LANGUAGE = 0.3
 
 
 def _unmarked(data: bytes) -> str:
@@ -38,9 +40,10 @@ def _code_page(data: bytes, where: str) -> str:
     """The Windows code page of a file that is not UTF-8."""
     cure = "Save it as UTF-8, or name its encoding with --encoding."
     lines = [line for line in data.splitlines() if not line.isascii()][:500]
-    if any(line.decode("utf-8", "ignore").encode() == line for line in lines):
-        raise LatentCoTError(f"{where} is not UTF-8, but other lines are: the file mixes encodings. {cure}")
     sample = b"\n".join(line[:2000] for line in lines)
+    marks = re.findall(r"[^\x00-\x7f]", sample.decode("utf-8", "replace"))
+    if marks.count("\ufffd") < len(marks) / 2 or any(line.decode("utf-8", "ignore").encode() == line for line in lines):
+        raise LatentCoTError(f"{where} is not UTF-8, but other text is: the file mixes encodings. {cure}")
     # Accents and typographic marks stand alone among ASCII letters. Other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\x9c\x9f\xa3\xa5\xaf\xb3\xb9\xbf][a-z]", sample):
         return "cp1252"
@@ -49,6 +52,7 @@ def _code_page(data: bytes, where: str) -> str:
         raise LatentCoTError(f"{where} is neither UTF-8 nor in a Windows code page. {cure}")
     best = matches[0]
     tied = [match for match in matches if match.chaos - best.chaos < TIE and best.coherence - match.coherence < TIE]
+    tied = tied if best.coherence > CLEAR_LANGUAGE else matches
     if len(tied) > 1:
         names = " or ".join(match.encoding for match in tied[:3])
         raise LatentCoTError(f"{where} is not UTF-8, and could be {names}. {cure}")

@@ -90,7 +90,7 @@ def _decimal_commas(records: list[tuple[str, dict[str, str]]], columns: Mapping[
     """Spreadsheets that separate cells by semicolons write 3.5 as 3,5."""
     wanted = [plain(columns["answer"])] if "answer" in columns else NAMES["answer"]
     name = next((name for usual in wanted for name in records[0][1] if plain(name) == usual), None)
-    cells = [(place, row, row[name].strip()) for place, row in records if name is not None]
+    cells = [(place, row, re.sub(r"\s(?=\d{3})", "", row[name].strip())) for place, row in records if name is not None]
     commas = [cell for cell in cells if re.fullmatch(r"-?[\d.]+,\d+", cell[2])]
     unclear = [cell for cell in commas if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell[2])]
     if name is None or len(commas) == len(unclear) or not all(re.fullmatch(r"[-\d., ]*", cell[2]) for cell in cells):
@@ -132,6 +132,10 @@ def _table(path: Path, text: str, columns: Mapping[str, str]) -> Records:
     except csv.Error as error:
         cure = f"Close or double its quotes, and keep it under {MAX_ROW_CHARS:,} characters."
         raise LatentCoTError(f"{place} is not valid CSV ({error}). {cure}") from error
+    if records and any(cell.strip().casefold() in ("total", "grand total", "sum") for cell in records[-1][1].values()):
+        logger.warning(
+            f"{records[-1][0]} looks like a spreadsheet's total, and is read as an example. Delete it if so."
+        )
     if delimiter == ";" and records:
         _decimal_commas(records, columns)  # type: ignore[arg-type]
     yield from records

@@ -17,7 +17,7 @@ from ..errors import LatentCoTError, nearest
 from ..methods import METHODS
 from ..model import LatentCoTForCausalLM
 from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
-from ..training.restoring import load_backbone, load_tokenizer, loading
+from ..training.restoring import load_backbone, load_student, load_tokenizer
 from . import demo
 from .arguments import RunArguments, data_options
 from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
@@ -129,10 +129,7 @@ class Recipe:
         options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
         if self.run.dry_run:
             return load_backbone(source, weights=False, **options)
-        with loading(source):
-            if LatentCoTForCausalLM.is_export(source, **options):
-                return LatentCoTForCausalLM.from_pretrained(source, dtype=self.dtype)
-        return load_backbone(source, seed=self.args.seed, **options)
+        return load_student(source, self.args.seed, **options)
 
     def peft_config(self) -> LoraConfig | None:
         """LoRA's settings, or `None` for full fine-tuning."""

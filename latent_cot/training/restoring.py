@@ -54,6 +54,14 @@ def load_backbone(source: Any, dtype: Any, weights: bool = True, **kwargs: Any) 
         return LatentCoTForCausalLM.from_backbone(AutoModelForCausalLM.from_config(config, dtype=dtype, **kwargs))
 
 
+def load_student(source: Any, seed: int, **kwargs: Any) -> LatentCoTForCausalLM:
+    """A model to train: an export with its own projector and markers, or a backbone with new ones."""
+    with loading(source):
+        if LatentCoTForCausalLM.is_export(os.fspath(source), **kwargs):
+            return LatentCoTForCausalLM.from_pretrained(source, dtype=kwargs.get("dtype", "auto"))
+        return LatentCoTForCausalLM.from_backbone(source, seed=seed, **kwargs)
+
+
 def _from_checkpoint(folder: Path, backbone: Any, dtype: Any) -> LatentCoTForCausalLM:
     about, stored = storage.read_checkpoint(folder)
     config, dtype = LatentCoTConfig.from_pretrained(folder), dtype or about["dtype"]

@@ -29,7 +29,7 @@ from .lean_layers import streamline
 from .lora import add_adapters
 from .module import Batch, Outputs, TrainingModule
 from .monitoring import Meter, count_parameters, latent_statistics, mean_over_ranks
-from .restoring import load_tokenizer
+from .restoring import load_student, load_tokenizer
 from .signals import SaveOnTermination
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class LatentCoTTrainer(EvaluatingTrainer):
     """A `Trainer` for latent reasoning.
 
     Args:
-        model: A [`LatentCoTForCausalLM`], which is trained in place, or what its `from_backbone` takes.
+        model: A [`LatentCoTForCausalLM`], which is trained in place; a causal LM; or the name or folder of either.
         args: The method's config.
         train_dataset: Anything that [`load_examples`] reads.
         eval_dataset: The same, or a dict of them.
@@ -83,7 +83,9 @@ class LatentCoTTrainer(EvaluatingTrainer):
         if args.deepspeed and "LOCAL_RANK" not in os.environ:
             raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
         model = model.student if isinstance(model, TrainingModule) else model
-        if not isinstance(model, LatentCoTForCausalLM):
+        if isinstance(model, str | os.PathLike):
+            model = load_student(model, args.seed)
+        elif not isinstance(model, LatentCoTForCausalLM):
             model = LatentCoTForCausalLM.from_backbone(model, seed=args.seed)
         self.base_model_name = model.name_or_path or model.backbone.name_or_path
         tokenizer = processing_class or model.tokenizer

@@ -86,7 +86,10 @@ def test_numbers_keep_their_digits_and_text_stays_text(tmp_path):
     rows = read(tmp_path, "a.jsonl", "".join(f'{{"question": "q", "answer": {text}}}\n' for text in written))
     assert [row["answer"] for row in rows] == ["12", "1000", "0.0000020107", written[3], "0", "007", "12.0", "true"]
     assert [row["answer"] for row in read(tmp_path, "a.csv", "question,answer\nq,12.0\nq,007\n")] == ["12", "007"]
-    assert [row["answer"] for row in read(tmp_path, "a.csv", "question;answer\nq;3,5\nq;2\n")] == ["3.5", "2"]
+    assert [row["answer"] for row in read(tmp_path, "a.csv", "question;answer\nq;3,5\nq;1\xa0200,5\n")] == [
+        "3.5",
+        "1200.5",
+    ]
     narrow = Dataset.from_list(
         [{"question": "q", "answer": 0.1}], Features(question=Value("string"), answer=Value("float32"))
     )
@@ -144,7 +147,9 @@ BAD = {
     "a.csv, line 1: no header": "What?,1\n",
     "a.csv, line 1: two columns are called 'answer'": "question,answer,answer\nq,1,2\n",
     "a.csv, line 3: 1,234 is ambiguous": "question;answer\nq;3,5\nq;1,234\n",
-    "a.csv, line 3 is not UTF-8, but other lines are": "question,answer\né,1\n".encode() + b"caf\xe9,2\n",
+    "a.csv, line 3 is not UTF-8, but other text is": "question,answer\né,1\n".encode() + b"caf\xe9,2\n",
+    "a.csv, line 2 is not UTF-8, but other text is": "question,answer\nélève ".encode() + b"caf\xe9,2\n",
+    "a.csv, line 2 is not UTF-8, and could be": "question,answer\n般封炽哄般封炽哄,1\n".encode("gbk"),
     "a.csv is a workbook": b"PK\x03\x04rest",
     "a.txt, line 2 is not `question||steps": "q||a #### 1\nq #### 2\n",
     "a.parquet is not valid Parquet": "text",
@@ -156,6 +161,11 @@ def test_an_error_names_the_file_the_row_and_the_cause(tmp_path, message):
     with pytest.raises(LatentCoTError) as error:
         read(tmp_path, message.split()[0].rstrip(","), BAD[message])
     assert message in str(error.value)
+
+
+def test_a_spreadsheets_total_is_pointed_out(tmp_path, caplog):
+    assert len(read(tmp_path, "a.csv", "question,answer\nq,1\nTotal,1\n")) == 2
+    assert "line 3 looks like a spreadsheet's total" in caplog.text
 
 
 def test_invalid_rows_are_skipped_only_on_request_and_counted(tmp_path, caplog):

@@ -79,7 +79,7 @@ def test_two_ranks_equal_one_process_that_accumulates(folder, tmp_path):
         "warmup_steps": 0,
         "train_sampling_strategy": "sequential",
     }
-    trainer = make_trainer(tmp_path, str(folder / "llama"), rows=ROWS, **settings)
+    trainer = make_trainer(tmp_path, str(folder / "llama"), rows=ROWS, num_latents=2, **settings)
     trainer.train()
     assert curves(trainer.state.log_history[:-1]) == pytest.approx(curves(seen(folder, "ddp-pmps")["log"]), rel=1e-4)
 
@@ -103,7 +103,7 @@ from transformers import AutoModel, AutoTokenizer
 case, question = sys.argv[1:]
 batch = AutoTokenizer.from_pretrained(case, trust_remote_code=True)([question], return_tensors="pt")
 model = AutoModel.from_pretrained(case, trust_remote_code=True)
-output = model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)
+output = model.generate_latent(**batch, max_new_tokens=6, return_dict_in_generate=True)
 torch.testing.assert_close(dict(output), torch.load(case + ".0.pt")["output"], rtol=1e-4, atol=1e-4)
 """
 
@@ -127,7 +127,20 @@ def test_accelerate_launches_the_example_with_the_shipped_files(backbone_dir, su
     launch = ["accelerate", "launch", "--config_file", f"examples/accelerate/{config}.yaml", "--num_processes", 2]
     launch += ["--main_process_ip", "127.0.0.1", "--main_process_port", port, "examples/run_pmps.py"]
     flags = ["--model_name_or_path", backbone_dir, "--dataset_name", sums_file, "--output_dir", tmp_path, "--use_peft"]
-    run(*launch, *flags, "--max_steps", 2, "--effective_batch_size", 4, "--validation_size", 1, "--max_new_tokens", 6)
+    run(
+        *launch,
+        *flags,
+        "--max_steps",
+        2,
+        "--num_latents",
+        2,
+        "--effective_batch_size",
+        4,
+        "--validation_size",
+        1,
+        "--max_new_tokens",
+        6,
+    )
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["devices"], record["effective_batch_size"]) == (2, 4)
     assert (tmp_path / "checkpoint-2/global_step2").is_dir() == (config != "ddp")

@@ -42,7 +42,8 @@ def run_case(folder, case):
         "per_device_eval_batch_size": 2,
         "effective_batch_size": 8,
         "train_sampling_strategy": "sequential",
-        "max_new_tokens": 12,
+        "max_new_tokens": 12 if "still" in options else 6,
+        "num_latents": None if "still" in options or method == "coconut" else 2,
         "logging_steps": 1,
         "save_steps": 2,
         "disable_tqdm": True,
@@ -68,7 +69,7 @@ def run_case(folder, case):
         "tensors": storage.collect(trainer.model.trained_tensors()),
         "predictions": [row[row >= 0].tolist() for row in output.predictions],
         "accuracy": output.metrics["test_accuracy"],
-        "output": dict(trainer.model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)),
+        "output": dict(trainer.model.generate_latent(**batch, max_new_tokens=6, return_dict_in_generate=True)),
     }
 
 

@@ -5,6 +5,7 @@ checkpoint after each kill, and whether a save was under way.
 """
 
 import json
+import math
 import os
 import random
 import signal
@@ -38,10 +39,11 @@ def last_step(folder):
     return max((int(path.name.split("-")[1]) for path in checkpoints_in(folder)), default=0)
 
 
-def wait_for_progress(folder, pid):
-    before, ended = last_step(folder), os.WEXITED | os.WNOHANG | os.WNOWAIT
-    while last_step(folder) == before and not os.waitid(os.P_PID, pid, ended):
-        time.sleep(0.002)
+def wait_for(folder, step, pid, seconds=math.inf):
+    """Until that step is saved, the process ends, or the time is up."""
+    deadline, ended = time.monotonic() + seconds, os.WEXITED | os.WNOHANG | os.WNOWAIT
+    while last_step(folder) < step and not os.waitid(os.P_PID, pid, ended) and time.monotonic() < deadline:
+        time.sleep(0.003)
 
 
 if __name__ == "__main__":
@@ -50,11 +52,11 @@ if __name__ == "__main__":
     folder = folder / "killed"
     flags = [*sys.argv[3:], "--output_dir", str(folder), "--resume_from_checkpoint", "true"]
     for attempt in range(int(sys.argv[2]) + 1):
-        pid, polite = start(flags), attempt == int(sys.argv[2])
+        before, pid, polite = last_step(folder), start(flags), attempt == int(sys.argv[2])
         # Every fourth kill may fall while the run is still starting or resuming.
-        if attempt % 4 or polite:
-            wait_for_progress(folder, pid)
-        time.sleep(draw.uniform(0, 0.08 if attempt % 4 or polite else 0.5))
+        if running := attempt % 4 or polite:
+            wait_for(folder, before + 1, pid)
+        wait_for(folder, before + 2, pid, draw.uniform(0, 0.12 if running else 0.5))
         os.kill(pid, signal.SIGTERM if polite else signal.SIGKILL)
         kills.append({"status": status_of(pid), "step": last_step(folder), "saving": (folder / ".checkpoint").exists()})
     assert status_of(start(flags)) == 0

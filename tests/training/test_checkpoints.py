@@ -66,7 +66,7 @@ def test_a_lora_checkpoint_holds_what_trains_and_finds_its_backbone(tmp_path):
 
 def test_kill_9_at_random_moments_and_sigterm_lose_nothing(backbone_dir, sums_file, tmp_path):
     flags = f"--model_name_or_path {backbone_dir} --dataset_name {sums_file} --use_peft --lora_r 4 --num_latents 2"
-    flags += " --max_steps 100 --save_steps 1 --save_total_limit 2 --per_device_train_batch_size 3 --disable_tqdm true"
+    flags += " --max_steps 56 --save_steps 1 --save_total_limit 2 --per_device_train_batch_size 3 --disable_tqdm true"
     output = run(sys.executable, "-m", "tests.training.kills", tmp_path, 20, *flags.split()).stdout
     kills = json.loads(output.splitlines()[-1])
     assert [kill["status"] for kill in kills] == [-9] * 20 + [143] and any(kill["saving"] for kill in kills)

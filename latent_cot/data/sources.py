@@ -12,6 +12,7 @@ import datasets
 from datasets import Dataset, DatasetDict
 
 from ..errors import LatentCoTError, first_line, nearest
+from ..hub import check_reachable
 from . import maze
 from .benchmarks import BENCHMARKS, local_file
 from .formats import SUFFIXES, Records, arrow_records, read_records
@@ -74,6 +75,7 @@ def _in_memory(name: str, data: Any, split: str | None) -> Source:
 
 def _from_hub(hub_id: str, config: str | None, cure: str) -> DatasetDict:
     try:
+        check_reachable(hub_id, "README.md", "dataset")
         return datasets.load_dataset(hub_id, config)
     except Exception as error:  # The client, its HTTP library and the builders each raise their own kinds.
         raise LatentCoTError(f"Could not load {hub_id} from the Hub ({first_line(error)}). {cure}") from error

@@ -14,6 +14,7 @@ from safetensors.torch import load_file
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
 from ..errors import LatentCoTError, first_line
+from ..hub import check_reachable
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.backbones import check_config
 from . import storage
@@ -24,6 +25,8 @@ from .lora import add_adapters, remove_adapters
 def loading(source: Any) -> Iterator[None]:
     """Say in one line why a model or a tokenizer could not be loaded."""
     try:
+        if not Path(source).exists():
+            check_reachable(os.fspath(source), "config.json")
         yield
     except (OSError, HFValidationError, SafetensorError) as error:
         if Path(source).is_dir():

@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 import sys
 
 import pytest
@@ -97,3 +98,18 @@ def test_failures_name_the_cure_and_the_local_export_survives(server):
     assert server.errors["steps"] == 3 and "A push during training failed" in server.warnings
     for name in ("refused", "broken"):
         assert (server.folder / name / "model.safetensors").exists() and load_model(server.folder / name)
+
+
+def test_an_unreachable_hub_is_one_line_without_retries(sums_file, tmp_path):
+    code = """
+import contextlib, sys
+from latent_cot.cli import main
+for words in (["data", "gsm8k"], ["train", "--model_name_or_path", "me/model", *sys.argv[1:]]):
+    with contextlib.suppress(SystemExit):
+        main(words)
+"""
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        env = {"HF_ENDPOINT": f"http://127.0.0.1:{deaf.getsockname()[1]}", "HF_HUB_OFFLINE": "0", "NO_PROXY": "127.0.0.1"}
+        result = run(sys.executable, "-c", code, "--dataset_name", sums_file, "--output_dir", tmp_path, env=env)
+    assert [line.startswith("error: ") and "no connection" in line for line in result.stderr.splitlines()] == [True] * 2

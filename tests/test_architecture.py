@@ -1,0 +1,43 @@
+import ast
+import sys
+from importlib.util import resolve_name
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    {"errors", "boxed", "files", "hub", "__version__"},
+    {"model", "data", "losses"},
+    {"engine", "evaluation"},
+    {"training"},
+    {"methods"},
+    {"analysis", "importing", "recipes"},
+    {"comparison"},
+    {"cli"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    package = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    files = list(ROOT.glob("latent_cot/*/**/*.py"))
+    for path in files:
+        own = path.relative_to(ROOT).parts[1]
+        used = {name.split(".")[1] for name in imports(path) if name.startswith("latent_cot.")} - {own}
+        assert all(LEVEL[name] < LEVEL[own] for name in used), (path, used)
+    assert len(files) > 50
+
+
+def test_the_exported_code_needs_only_torch_and_transformers():
+    names = {name for path in ROOT.glob("latent_cot/model/*.py") for name in imports(path)}
+    others = {name.split(".")[0] for name in names if not name.startswith("latent_cot.model.")}
+    # DeepSpeed is imported only for weights that it has partitioned.
+    assert others - sys.stdlib_module_names == {"torch", "transformers", "deepspeed"}

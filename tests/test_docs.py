@@ -1,0 +1,90 @@
+"""Runs the docs' Python blocks and commands, with tiny stand-ins for the backbones, the data and the run's length."""
+
+import re
+import shlex
+from dataclasses import fields
+
+import pytest
+import torch
+from transformers import Trainer
+
+import latent_cot
+from latent_cot.cli import COMMANDS
+from latent_cot.data import maze
+from latent_cot.data.benchmarks import BENCHMARKS
+from tests.helpers import ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
+from tests.importing.test_import import codi
+
+ORDER = "training data method methods evaluation hub inspection api scaling performance results architecture"
+PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
+BACKBONES = {
+    "openai-community/gpt2": "gpt2",
+    "meta-llama/Llama-3.2-3B-Instruct": "llama",
+    "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
+}
+
+
+@pytest.fixture
+def stand_ins(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for name, family in BACKBONES.items():
+        make_backbone(family).save_pretrained(name)
+        make_tokenizer().save_pretrained(name)
+    for name in BENCHMARKS:
+        (folder := tmp_path / "data" / name).mkdir(parents=True)
+        write_jsonl(folder / "train.jsonl", SUMS), write_jsonl(folder / "test.jsonl", SUMS[:2])
+    write_jsonl(tmp_path / "train.jsonl", SUMS), write_jsonl(tmp_path / "gsm_train_7500.json", SUMS)
+    (tmp_path / "CODI-gpt2").mkdir()
+    torch.save(codi("gpt2").state_dict(), tmp_path / "CODI-gpt2/pytorch_model.bin")
+    monkeypatch.setenv("LATENT_COT_DATA", str(tmp_path / "data"))
+    monkeypatch.setattr(maze, "SIZES", dict.fromkeys(maze.SIZES, 8))
+
+    def briefly(self, *args, **kwargs):
+        self.args.max_steps = 1
+        self.model.generation_config.max_new_tokens = 6
+        return train(self, *args, **kwargs)
+
+    train = Trainer.train
+    monkeypatch.setattr(Trainer, "train", briefly)
+
+
+def command_in(line):
+    """What a line of shell runs of ours, on one process."""
+    words = shlex.split(line.replace("make demo", "latent-cot demo"), comments=True)
+    if "examples/run_pmps.py" in words:
+        return ["train", *words[words.index("examples/run_pmps.py") + 1 :]]
+    # One variant stands for a whole comparison.
+    shorter = ["--methods", "pmps", "--seeds", "0"] if "compare" in words else []
+    return words[1:] + shorter if words[:1] == ["latent-cot"] else None
+
+
+def test_the_examples_run(cli, stand_ins):
+    ran = set()
+    for page in PAGES:
+        for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
+            if language == "python":
+                exec(compile(block, page.name, "exec"), {"__name__": __name__})
+            for words in filter(None, map(command_in, block.replace("\\\n", "").splitlines() if language == "bash" else [])):
+                cli(*words)
+                ran.add(words[0])
+    assert ran == set(COMMANDS)
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    assert set(ROOT.glob("docs/*.md")) == set(PAGES[1:-1])
+    for page in PAGES:
+        assert page == PAGES[0] or page.name in PAGES[0].read_text(encoding="utf-8")
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            assert (target := page.parent / path if path else page).exists(), (page, path)
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if anchor else [""]
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+
+
+def test_the_api_page_has_every_export_and_the_true_defaults():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in [*latent_cot.__all__, *latent_cot.losses.__all__, *latent_cot.analysis.__all__]:
+        assert f"`{name}`" in text or f"`{re.sub('Config|Trainer', '…', name)}`" in text, name
+    defaults = {item.name: item.default for item in fields(latent_cot.PMPSConfig)}
+    listed = re.findall(r"`(\w+)` \| ([\d.]+) ", text)
+    assert len(listed) == 9 and all(defaults[name] == float(value) for name, value in listed)

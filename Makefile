@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
 
 test: $(VENV)/.developing
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

@@ -65,7 +65,9 @@ def test_the_examples_run(cli, stand_ins):
         for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
             if language == "python":
                 exec(compile(block, page.name, "exec"), {"__name__": __name__})
-            for words in filter(None, map(command_in, block.replace("\\\n", "").splitlines() if language == "bash" else [])):
+            for words in filter(
+                None, map(command_in, block.replace("\\\n", "").splitlines() if language == "bash" else [])
+            ):
                 cli(*words)
                 ran.add(words[0])
     assert ran == set(COMMANDS)

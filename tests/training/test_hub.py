@@ -110,6 +110,10 @@ for words in (["data", "gsm8k"], ["train", "--model_name_or_path", "me/model", *
 """
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        env = {"HF_ENDPOINT": f"http://127.0.0.1:{deaf.getsockname()[1]}", "HF_HUB_OFFLINE": "0", "NO_PROXY": "127.0.0.1"}
+        env = {
+            "HF_ENDPOINT": f"http://127.0.0.1:{deaf.getsockname()[1]}",
+            "HF_HUB_OFFLINE": "0",
+            "NO_PROXY": "127.0.0.1",
+        }
         result = run(sys.executable, "-c", code, "--dataset_name", sums_file, "--output_dir", tmp_path, env=env)
     assert [line.startswith("error: ") and "no connection" in line for line in result.stderr.splitlines()] == [True] * 2

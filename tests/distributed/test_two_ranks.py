@@ -8,12 +8,12 @@ import pytest
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
-from transformers import AutoModel
+from transformers import AutoModel, GenerationConfig
 
 from latent_cot import load_model
 from latent_cot.methods import METHODS
 from tests.distributed.worker import EVALUATION, ROWS
-from tests.helpers import SUMS, make_trainer, run, run_without_library, save_backbone
+from tests.helpers import SUMS, make_tokenizer, make_trainer, run, run_without_library, save_backbone
 
 pytest.importorskip("deepspeed")
 pytestmark = pytest.mark.xdist_group("two_ranks")
@@ -35,7 +35,9 @@ def folder(tmp_path_factory, trained):
     folder = tmp_path_factory.mktemp("ranks")
     save_backbone(folder / "llama", "llama", tie_word_embeddings=False)
     save_backbone(folder / "gpt2", "gpt2")
-    shutil.copytree(trained, folder / "trained")
+    # With these as further stop tokens, the first rank's answers, 6 and 17, end before the second's.
+    stops = [0, *make_tokenizer().encode("67")]
+    GenerationConfig(eos_token_id=stops).save_pretrained(shutil.copytree(trained, folder / "trained"))
     launch = ["torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc_per_node", 2]
     run(*launch, "-m", "tests.distributed.worker", folder, *CASES, timeout=840)
     return folder
@@ -90,11 +92,11 @@ def test_four_steps_equal_two_a_resume_and_two(folder, case):
     assert_close(seen(folder, f"{case}-resumed")["tensors"], seen(folder, case)["tensors"], rtol=1e-5, atol=1e-6)
 
 
-def test_ranks_that_finish_generating_at_different_times_give_one_process_answers(folder, trained, tmp_path):
-    trainer = make_trainer(tmp_path, load_model(trained), max_new_tokens=12)
+def test_ranks_that_finish_generating_at_different_times_give_one_process_answers(folder, tmp_path):
+    trainer = make_trainer(tmp_path, load_model(folder / "trained"), max_new_tokens=12)
     output, result = trainer.predict(EVALUATION), seen(folder, "zero3-pmps-still")
     assert result["predictions"] == [row[row >= 0].tolist() for row in output.predictions]
-    assert len(set(map(len, result["predictions"]))) > 1 and result["accuracy"] == 4 / 5
+    assert [len(ids) for ids in result["predictions"][:4]] == [6, 6, 7, 7] and result["accuracy"] == 4 / 5
 
 
 STANDALONE = """

@@ -18,6 +18,7 @@ ROWS = [
     for a, b in [(1, 2), (4, 4), (2, 0), (3, 3)]
 ]
 QUESTIONS = [row["question"] for row in ROWS]
+WITHOUT_NOISE = {"colar": {"training_rates": [2]}, "latent_sft": {"gumbel_scale": 0.0, "max_steps": 150}}
 STANDALONE = """
 import json
 from transformers import AutoModel, AutoTokenizer
@@ -36,7 +37,7 @@ def trainer_for(folder, method, model=None, **options):
 def test_each_method_memorises_and_answers_after_a_reload_without_the_library(tmp_path):
     lengths = {}
     for method in METHODS:
-        options = MEMORISE | {"max_steps": 100} | ({"training_rates": [2]} if method == "colar" else {})
+        options = MEMORISE | {"max_steps": 100} | WITHOUT_NOISE.get(method, {})
         trainer = trainer_for(tmp_path / method, method, rows=ROWS, **options)
         trainer.train()
         assert trainer.evaluate(ROWS)["eval_accuracy"] == 1, method

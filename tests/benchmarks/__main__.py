@@ -113,7 +113,7 @@ def main():
     parts = {
         "train": lambda: training(setup("gpt2"), rounds),
         "codi": lambda: against_codi(setup("gpt2"), rounds),
-        "generate": lambda: generation(setup("gpt2"), rounds, {1: 3, 32: 64} if quick else {1: 6, 32: 128}),
+        "generate": lambda: generation(setup("gpt2"), rounds, {1: 2, 32: 32} if quick else {1: 3, 32: 64}),
         "growth": lambda: growth(setup("small"), rounds),
         "qwen": lambda: {
             "train": training(setup("qwen"), rounds),

@@ -101,6 +101,11 @@ class LatentCoTTrainingConfig(TrainingArguments):
         if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
             self.ddp_broadcast_buffers = False
         super().__post_init__()
+        if self.deepspeed and self.world_size > 1:
+            import deepspeed
+
+            # accelerate skips this on CPU ranks, and ZeRO-3 would load the backbone as if it were alone.
+            deepspeed.init_distributed(dist_backend=torch.distributed.get_backend())
         if self.n_gpu > 1:
             raise LatentCoTError(
                 f"One process sees {self.n_gpu} GPUs, and packed batches cannot be split by DataParallel. Start the "

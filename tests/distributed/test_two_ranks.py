@@ -23,10 +23,12 @@ SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "ze
 RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora"]
 OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
 CASES = [
+    # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
+    "zero3-pmps-still",
     *("ddp-pmps", "ddp-pmps-lora", "ddp-pmps-checkpointing", *SAME_AS_DDP, *SAME_AS_DDP_WITH_LORA),
     *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
     *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora"),
-    *("zero3-pmps-still", "zero3-pmps-gpt2-lora-bf16"),
+    "zero3-pmps-gpt2-lora-bf16",
 ]
 
 

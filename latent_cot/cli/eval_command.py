@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import LatentCoTError
 from ..recipes.arguments import DataArguments, data_options
-from .options import CommandParser, at_least, open_model
+from .options import CommandParser, at_least, keep_results, open_model
 
 
 def run(argv: Sequence[str]) -> None:
@@ -21,9 +20,7 @@ def run(argv: Sequence[str]) -> None:
     parser.add_model_options()
     parser.add_fields(DataArguments)
     options = parser.read(argv)
-    kept = options.output_dir and Path(options.output_dir, "eval_results.json")
-    if kept and kept.exists() and not options.overwrite_output_dir:
-        raise LatentCoTError(f"{kept} holds other results. Choose a new --output_dir, or pass --overwrite_output_dir.")
+    keep_results(options, "eval_results.json")
 
     from tempfile import TemporaryDirectory
 

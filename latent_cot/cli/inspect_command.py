@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import LatentCoTError
 from ..recipes.arguments import DataArguments, data_options
-from .options import CommandParser, at_least, open_model
+from .options import CommandParser, at_least, keep_results, open_model
 
 
 def run(argv: Sequence[str]) -> None:
@@ -21,8 +20,7 @@ def run(argv: Sequence[str]) -> None:
     parser.add_model_options()
     parser.add_fields(DataArguments)
     options = parser.read(argv)
-    if (kept := Path(options.output_dir, "report.html")).exists() and not options.overwrite_output_dir:
-        raise LatentCoTError(f"{kept} holds another report. Choose a new --output_dir, or pass --overwrite_output_dir.")
+    keep_results(options, "report.html")
 
     from ..analysis import inspect_model, write_report
     from ..analysis.report import verdict

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NoReturn
 
 from ..errors import LatentCoTError, nearest
@@ -80,6 +81,12 @@ class CommandParser(argparse.ArgumentParser):
         if getattr(options, "mode", None) == "explicit" and options.num_latents is not None:
             raise LatentCoTError("--mode explicit takes no latent steps. Leave --num_latents out.")
         return options
+
+
+def keep_results(options: argparse.Namespace, name: str) -> None:
+    """Refuse to replace the file `name` in `--output_dir`, unless `--overwrite_output_dir` allows it."""
+    if options.output_dir and (kept := Path(options.output_dir, name)).exists() and not options.overwrite_output_dir:
+        raise LatentCoTError(f"{kept} holds other results. Choose a new --output_dir, or pass --overwrite_output_dir.")
 
 
 def open_model(source: str, options: argparse.Namespace) -> Any:

@@ -8,7 +8,6 @@ from typing import Any
 from ..evaluation.results import markdown_table
 from ..methods import CODITrainer
 from ..training import LatentCoTTrainer
-from ..training.monitoring import count_parameters
 from .memory import estimate_memory, heaviest_batch
 from .recipe import Recipe
 
@@ -47,8 +46,7 @@ def dry_run(recipe: Recipe) -> str:
     trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
     size, accumulation = trainer.args.per_device_train_batch_size, trainer.args.gradient_accumulation_steps
     used, dropped = len(trainer.train_dataset), len(trainer.examples) - len(trainer.train_dataset)
-    total = count_parameters(trainer.model.parameters())
-    trained = count_parameters(parameter for parameter in trainer.model.parameters() if parameter.requires_grad)
+    total, trained = trainer.model.parameter_counts()
     exported, heads = trainer.extra_parameters().values()
     load = heaviest_batch(trainer, size)
     memory = [[name, f"{value / 1e9:.1f}"] for name, value in estimate_memory(trainer, load, devices).items()]

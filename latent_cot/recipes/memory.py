@@ -10,7 +10,6 @@ from torch import nn
 from ..losses.cross_entropy import CHUNK_ELEMENTS
 from ..model.weights import is_adapter_layer
 from ..training import LatentCoTTrainer
-from ..training.monitoring import count_parameters
 
 # The libraries on a CPU; the context and workspaces on a GPU.
 RUNTIME_BYTES = 0.8e9
@@ -76,7 +75,7 @@ def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
 def estimate_memory(trainer: LatentCoTTrainer, load: Load, devices: int) -> dict[str, float]:
     """Peak bytes on one of `devices`, for each of `STRATEGIES`."""
     parameters, mixed = list(trainer.model.parameters()), trainer.args.bf16 or trainer.args.fp16
-    total, trained = count_parameters(parameters), count_parameters(p for p in parameters if p.requires_grad)
+    total, trained = trainer.model.parameter_counts()
     width = 2 if mixed else trainer.model.dtype.itemsize
     frozen = sum(parameter.numel() * parameter.itemsize for parameter in parameters if not parameter.requires_grad)
     head = trainer.model.get_output_embeddings().weight

@@ -7,7 +7,7 @@ from transformers import PreTrainedModel
 
 from ..engine import Targets, TokenLoss
 from ..model import LatentCoTForCausalLM
-from .monitoring import mean_over_ranks
+from .monitoring import count_parameters, mean_over_ranks
 
 Batch = dict[str, Any]
 Outputs = dict[str, Tensor]
@@ -55,6 +55,11 @@ class TrainingModule(nn.Module):
             if isinstance(module, nn.BatchNorm1d):
                 tensors.update(module.named_buffers(prefix=prefix))
         return tensors
+
+    def parameter_counts(self) -> tuple[int, int]:
+        """The number of parameters, and of those that train."""
+        trained = (parameter for parameter in self.parameters() if parameter.requires_grad)
+        return count_parameters(self.parameters()), count_parameters(trained)
 
     def average_statistics(self, accelerator: Any) -> None:
         """Give every rank the same BatchNorm statistics, so that one checkpoint stands for all."""

@@ -37,7 +37,7 @@ def test_one_page_for_unlike_models_in_which_text_stays_text(cli, cli_error, tra
         assert (out / f"{name}.png").read_bytes()[1:4] == b"PNG" and (out / f"{name}.pdf").read_bytes()[1:4] == b"PDF"
     models = json.loads((out / "metrics.json").read_text(), parse_constant=pytest.fail)["models"]
     assert models[trained.name]["interventions"]["intact"]["accuracy"] == 3 / 4
-    assert "holds another report" in cli_error(*words)
+    assert "holds other results" in cli_error(*words)
 
     # As mathematics, this label would be a syntax error.
     found = models[trained.name]

@@ -21,6 +21,7 @@ from .card import model_card
 from .configuration_latent_cot import LatentCoTConfig
 from .feedback import build_feedback
 from .generation import EditLatent, LatentGenerateOutput, decoding_config, generate_latent
+from .products import threaded_products
 from .weights import gathered, merged_state_dict
 
 AUTO_MAP = {
@@ -260,11 +261,13 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         kwargs.pop("token_type_ids", None)
         config = decoding_config(self, generation_config, kwargs)
         ids, mask = self.build_prompts(input_ids, attention_mask).values()
-        in_training = [module for module in self.modules() if module.training]
+        modules = list(self.modules())
+        in_training = [module for module in modules if module.training]
         try:
             for module in in_training:
                 module.training = False
-            return generate_latent(self, ids, mask, steps, edit_latent, config, **kwargs)
+            with threaded_products(modules if ids.is_cpu else ()):
+                return generate_latent(self, ids, mask, steps, edit_latent, config, **kwargs)
         finally:
             for module in in_training:
                 module.training = True

@@ -117,7 +117,7 @@ def main():
         "growth": lambda: growth(setup("small"), rounds),
         "qwen": lambda: {
             "train": training(setup("qwen"), rounds),
-            "generate": generation(setup("qwen"), rounds, {1: 1}),
+            "generate": generation(setup("qwen"), rounds, {1: 2, 8: 8}),
         },
         "memory": lambda: {
             "qwen_checkpointed": ours_alone(setup("qwen"), 1, checkpointing=True),

@@ -1,0 +1,75 @@
+"""Linear layers for a few rows on a CPU, where reading the weight is much of the work.
+
+A BLAS may leave such a product to one thread. In a batched product, each thread reads its own parts of the weight.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+# A smaller weight stays in the cache.
+SMALLEST_WEIGHT = 2**18
+# With more rows than these, the plain product is as quick.
+ROWS_BY_OUTPUTS, ROWS_BY_INPUTS = 192, 8
+Forward = Callable[[Tensor], Tensor]
+
+
+def _by_outputs(plain: Forward, weight: Tensor, bias: Tensor | None, parts: int) -> Forward:
+    """For `nn.Linear`, whose weight is (out, in). Each part gives some of the outputs."""
+    size, blocks = weight.shape[1], weight.unflatten(0, (parts, -1)).mT
+    offsets = weight.new_zeros(()) if bias is None else bias.view(parts, 1, -1)
+
+    def forward(inputs: Tensor) -> Tensor:
+        if not 0 < inputs.numel() <= ROWS_BY_OUTPUTS * size:
+            return plain(inputs)
+        outputs = torch.baddbmm(offsets, inputs.reshape(-1, size).expand(parts, -1, -1), blocks)
+        return outputs.transpose(0, 1).reshape(*inputs.shape[:-1], -1)
+
+    return forward
+
+
+def _by_inputs(plain: Forward, weight: Tensor, bias: Tensor, parts: int) -> Forward:
+    """For `Conv1D`, whose weight is (in, out). Each part sums over some of the inputs."""
+    size, blocks = len(weight), weight.unflatten(0, (parts, -1))
+
+    def forward(inputs: Tensor) -> Tensor:
+        if not 0 < inputs.numel() <= ROWS_BY_INPUTS * size:
+            return plain(inputs)
+        sums = torch.bmm(inputs.reshape(-1, parts, size // parts).transpose(0, 1), blocks)
+        return sums.sum(dim=0).add_(bias).view(*inputs.shape[:-1], -1)
+
+    return forward
+
+
+def _threaded(layer: Any) -> Forward | None:
+    """A quicker `forward` for a stock float32 layer on a CPU. One that has been replaced, as offloading does, stays."""
+    if type(layer) not in (nn.Linear, Conv1D) or "forward" in vars(layer):
+        return None
+    weight = layer.weight
+    if type(weight) is not nn.Parameter or not weight.is_cpu or weight.dtype != torch.float32:
+        return None
+    # Under ZeRO-3 a weight is whole only while its layer runs.
+    if weight.numel() < SMALLEST_WEIGHT or hasattr(weight, "ds_id"):
+        return None
+    threads = torch.get_num_threads()
+    split, least = (_by_inputs, threads) if type(layer) is Conv1D else (_by_outputs, 4 * threads)
+    parts = next((count for count in range(least, 8 * least) if len(weight) % count == 0), None)
+    return None if parts is None else split(layer.forward, weight, layer.bias, parts)
+
+
+@contextmanager
+def threaded_products(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Inside, those of `modules` that gain by it split their products. Only the rounding differs."""
+    suits = torch.get_num_threads() > 1 and not torch.is_autocast_enabled("cpu")
+    quicker = {layer: forward for layer in modules if suits and (forward := _threaded(layer))}
+    try:
+        for layer, forward in quicker.items():
+            vars(layer)["forward"] = forward
+        yield
+    finally:
+        for layer in quicker:
+            vars(layer).pop("forward", None)

@@ -1,5 +1,8 @@
 """The growing sequence, and its cache, on which the latent steps and then transformers' own decoding run."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from threading import get_ident
 from typing import Any
 
 import torch
@@ -18,6 +21,28 @@ def _groups(lengths: list[int]) -> list[list[int]]:
             groups.append([])
         groups[-1].append(row)
     return groups
+
+
+@contextmanager
+def _only_last_state(decoder: nn.Module, length: int) -> Iterator[None]:
+    """Spare the final layer's MLP all positions but the last: no key or value depends on the others."""
+    stacks = [child for child in decoder.children() if isinstance(child, nn.ModuleList)]
+    mlp = getattr(stacks[0][-1], "mlp", None) if len(stacks) == 1 and length > 1 else None
+    # Another thread may be using the same model.
+    caller = get_ident()
+
+    def narrow(_: nn.Module, args: tuple[Tensor, ...]) -> Any:
+        return (args[0][:, -1:],) if len(args) == 1 and get_ident() == caller else None
+
+    def widen(_: nn.Module, __: Any, output: Any) -> Any:
+        narrowed = isinstance(output, Tensor) and output.shape[1] == 1 and get_ident() == caller
+        return output.repeat(1, length, 1) if narrowed else None
+
+    with ExitStack() as hooks:
+        if mlp is not None:
+            hooks.enter_context(mlp.register_forward_pre_hook(narrow))
+            hooks.enter_context(mlp.register_forward_hook(widen))
+        yield
 
 
 class Context:
@@ -39,9 +64,10 @@ class Context:
 
     def _run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache) -> Tensor:
         positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
-        output = self.backbone.base_model(
-            inputs_embeds=embeds, attention_mask=mask, position_ids=positions, cache=cache, use_cache=True
-        )
+        with _only_last_state(decoder := self.backbone.base_model, embeds.shape[1]):
+            output = decoder(
+                inputs_embeds=embeds, attention_mask=mask, position_ids=positions, cache=cache, use_cache=True
+            )
         return output.last_hidden_state[:, -1]
 
     def _prefill_in_groups(self, embeds: Tensor, lengths: list[int], groups: list[list[int]]) -> Tensor:

@@ -14,12 +14,19 @@ from transformers.pytorch_utils import Conv1D
 # A smaller weight stays in the cache.
 SMALLEST_WEIGHT = 2**18
 # With more rows than these, the plain product is as quick.
-ROWS_BY_OUTPUTS, ROWS_BY_INPUTS = 192, 8
+ROWS_BY_OUTPUTS, ROWS_BY_INPUTS = 128, 4
 Forward = Callable[[Tensor], Tensor]
 
 
-def _by_outputs(plain: Forward, weight: Tensor, bias: Tensor | None, parts: int) -> Forward:
-    """For `nn.Linear`, whose weight is (out, in). Each part gives some of the outputs."""
+def _parts(size: int, least: int) -> int | None:
+    """A number of equal parts that is not far above `least`."""
+    return next((count for count in range(least, 8 * least) if size % count == 0), None)
+
+
+def _by_outputs(plain: Forward, weight: Tensor, bias: Tensor | None) -> Forward:
+    """For a weight (out, in). Each part gives some of the outputs."""
+    if (parts := _parts(len(weight), 4 * torch.get_num_threads())) is None:
+        return plain
     size, blocks = weight.shape[1], weight.unflatten(0, (parts, -1)).mT
     offsets = weight.new_zeros(()) if bias is None else bias.view(parts, 1, -1)
 
@@ -32,8 +39,10 @@ def _by_outputs(plain: Forward, weight: Tensor, bias: Tensor | None, parts: int)
     return forward
 
 
-def _by_inputs(plain: Forward, weight: Tensor, bias: Tensor, parts: int) -> Forward:
-    """For `Conv1D`, whose weight is (in, out). Each part sums over some of the inputs."""
+def _by_inputs(plain: Forward, weight: Tensor, bias: Tensor) -> Forward:
+    """For a weight (in, out), which this reads in its own order. Each part sums over some of the inputs."""
+    if (parts := _parts(len(weight), torch.get_num_threads())) is None:
+        return plain
     size, blocks = len(weight), weight.unflatten(0, (parts, -1))
 
     def forward(inputs: Tensor) -> Tensor:
@@ -55,10 +64,9 @@ def _threaded(layer: Any) -> Forward | None:
     # Under ZeRO-3 a weight is whole only while its layer runs.
     if weight.numel() < SMALLEST_WEIGHT or hasattr(weight, "ds_id"):
         return None
-    threads = torch.get_num_threads()
-    split, least = (_by_inputs, threads) if type(layer) is Conv1D else (_by_outputs, 4 * threads)
-    parts = next((count for count in range(least, 8 * least) if len(weight) % count == 0), None)
-    return None if parts is None else split(layer.forward, weight, layer.bias, parts)
+    if type(layer) is nn.Linear:
+        return _by_outputs(layer.forward, weight, layer.bias)
+    return _by_inputs(_by_outputs(layer.forward, weight.T, layer.bias), weight, layer.bias)
 
 
 @contextmanager

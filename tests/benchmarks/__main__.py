@@ -113,11 +113,11 @@ def main():
     parts = {
         "train": lambda: training(setup("gpt2"), rounds),
         "codi": lambda: against_codi(setup("gpt2"), rounds),
-        "generate": lambda: generation(setup("gpt2"), rounds, {1: 2, 32: 32} if quick else {1: 3, 32: 64}),
+        "generate": lambda: generation(setup("gpt2"), rounds, {1: 4, 32: 32} if quick else {1: 8, 32: 64}),
         "growth": lambda: growth(setup("small"), rounds),
         "qwen": lambda: {
             "train": training(setup("qwen"), rounds),
-            "generate": generation(setup("qwen"), rounds, {1: 2, 8: 8}),
+            "generate": generation(setup("qwen"), rounds, {1: 1, 4: 4}),
         },
         "memory": lambda: {
             "qwen_checkpointed": ours_alone(setup("qwen"), 1, checkpointing=True),

@@ -198,9 +198,10 @@ def generate(setup, rounds, side, questions):
                 inputs, mask = padded(ids, setup.device, side="left"), padded(ones(ids), setup.device, side="left")
                 backbone.generate(inputs, attention_mask=mask, **lengths(shape.written_tokens))
 
-    answer(["Warm up."], 1)
     for turn in range(rounds):
         texts = {size: setup.examples(shape.test_file, turn * n, n)["question"][:] for size, n in questions.items()}
+        # In every round, because a process goes cold while the other sides run.
+        answer(["Warm up."], 1)
         yield {f"batch_{size}": len(own) / setup.seconds(answer, own, size) for size, own in texts.items()}
 
 

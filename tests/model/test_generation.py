@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -49,6 +51,22 @@ def test_a_long_question_does_not_make_short_ones_compute_its_padding():
     model.generate_latent(**tokenizer(QUESTIONS, padding=True, return_tensors="pt"), max_new_tokens=5)
     longest, middle = (len(tokenizer.encode(question)) + 1 for question in QUESTIONS[1:])
     assert passes[:3] == [(1, longest), (2, middle), (3, 1)]
+
+
+def test_the_prefill_skips_the_final_mlp_without_disturbing_another_thread():
+    model, ids, widths, seen = make_model("llama"), torch.tensor([[1, 2, 3, 4]]), [], []
+    first, last = model.backbone.model.layers
+
+    def meanwhile(*_):
+        hook.remove()
+        with ThreadPoolExecutor(1) as pool:
+            seen.append(pool.submit(model, ids).result().logits)
+
+    hook = first.register_forward_pre_hook(meanwhile)
+    last.mlp.up_proj.register_forward_pre_hook(lambda _, args: widths.append(args[0].shape[1]))
+    model.generate_latent(ids, max_new_tokens=1)
+    assert widths[:2] == [4, 1]
+    assert torch.equal(seen[0], model(ids).logits)
 
 
 def test_sampling_beams_and_generation_configs():

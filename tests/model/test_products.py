@@ -1,3 +1,6 @@
+import math
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -27,7 +30,7 @@ def operations(function):
 
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize(
-    "build", [lambda: nn.Linear(512, 1001), lambda: nn.Linear(520, 640, bias=False), lambda: Conv1D(700, 516)]
+    "build", [lambda: nn.Linear(512, 1001), lambda: nn.Linear(520, 640, bias=False), lambda: Conv1D(720, 516)]
 )
 @torch.no_grad()
 def test_a_split_product_is_the_plain_one_for_any_number_of_rows(build, count):
@@ -40,8 +43,8 @@ def test_a_split_product_is_the_plain_one_for_any_number_of_rows(build, count):
     for shape in [(), (1, 1), (2, 3), (0,), (5, 7), (200,)]:
         inputs = torch.randn(*shape, size)
         with threaded_products([layer]):
-            assert "forward" in vars(layer)
-            outputs = layer(inputs)
+            outputs, used = operations(partial(layer, inputs))
+        assert bool(used & {"bmm", "baddbmm"}) == (0 < math.prod(shape) < 200)
         assert outputs.is_contiguous()
         assert_close(outputs, layer(inputs))
 
@@ -72,9 +75,11 @@ def test_layers_are_left_as_they_were_even_after_an_error():
 
 
 def test_other_precisions_and_unsuitable_sizes_keep_the_plain_product():
-    layers = [nn.Linear(512, 512).bfloat16(), nn.Linear(512, 512, device="meta"), nn.Linear(64, 64), Conv1D(512, 1009)]
+    layers = [nn.Linear(512, 512).bfloat16(), nn.Linear(512, 512, device="meta"), nn.Linear(64, 64)]
     with threaded_products(layers):
         assert not any("forward" in vars(layer) for layer in layers)
+    with torch.no_grad(), threaded_products([prime := Conv1D(521, 1009)]):
+        assert "addmm" in operations(partial(prime, torch.ones(1, 1009)))[1]
     layer = nn.Linear(512, 512)
     with torch.autocast("cpu"), threaded_products([layer]):
         assert "forward" not in vars(layer)

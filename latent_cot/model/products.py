@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-# A smaller weight stays in the cache.
-SMALLEST_WEIGHT = 2**18
+# A smaller weight stays in the cache, and a narrower part leaves the vector units idle.
+SMALLEST_WEIGHT, NARROWEST_PART = 2**18, 32
 # With more rows than these, the plain product is as quick.
 ROWS_BY_OUTPUTS, ROWS_BY_INPUTS = 128, 4
 Forward = Callable[[Tensor], Tensor]
@@ -20,7 +20,8 @@ Forward = Callable[[Tensor], Tensor]
 
 def _parts(size: int, least: int) -> int | None:
     """A number of equal parts that is not far above `least`."""
-    return next((count for count in range(least, 8 * least) if size % count == 0), None)
+    most = min(8 * least, size // NARROWEST_PART)
+    return next((count for count in range(least, most + 1) if size % count == 0), None)
 
 
 def _by_outputs(plain: Forward, weight: Tensor, bias: Tensor | None) -> Forward:

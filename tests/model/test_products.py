@@ -83,3 +83,10 @@ def test_other_precisions_and_unsuitable_sizes_keep_the_plain_product():
     layer = nn.Linear(512, 512)
     with torch.autocast("cpu"), threaded_products([layer]):
         assert "forward" not in vars(layer)
+
+
+@torch.no_grad()
+def test_many_threads_do_not_cut_a_weight_into_slivers():
+    torch.set_num_threads(16)
+    with threaded_products([layer := nn.Linear(512, 512)]):
+        assert "addmm" in operations(partial(layer, torch.ones(1, 512)))[1]

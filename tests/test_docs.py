@@ -55,7 +55,8 @@ def command_in(line):
     if "examples/run_pmps.py" in words:
         return ["train", *words[words.index("examples/run_pmps.py") + 1 :]]
     # One variant stands for a whole comparison.
-    shorter = ["--methods", "pmps", "--seeds", "0"] if "compare" in words else []
+    first = words[words.index("--methods") + 1] if "--methods" in words else "pmps"
+    shorter = ["--methods", first, "--seeds", "0"] if "compare" in words else []
     return words[1:] + shorter if words[:1] == ["latent-cot"] else None
 
 

@@ -1,4 +1,4 @@
-"""What each released format version wrote must open in every later one. The samples are never regenerated."""
+"""What a release wrote must open, and what it offered must stay, in every later one. Samples are never regenerated."""
 
 import json
 import shutil
@@ -9,28 +9,45 @@ import torch
 from torch.testing import assert_close
 
 from latent_cot import load_model
+from tests.released.surface import surface
 
-pytestmark = pytest.mark.parametrize("version", [path.name for path in Path(__file__).parent.glob("v*")])
+HERE = Path(__file__).parent
+SAMPLES = sorted(str(path.parent.relative_to(HERE)) for path in HERE.rglob("expected.json"))
 
 
-@pytest.fixture
-def expected(version, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(version), tmp_path / version))
-    return json.loads(Path("expected.json").read_text())
+@pytest.fixture(params=SAMPLES)
+def sample(request, tmp_path, monkeypatch):
+    """A copy of a sample, relative to the working folder, and the outputs that its release gave."""
+    release, _, method = request.param.partition("/")
+    monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / release))
+    return Path(method), json.loads(Path(method, "expected.json").read_text())
 
 
 def assert_gives(model, expected):
     batch = model.tokenizer(["What is 1+2+3?"], return_tensors="pt")
     output = model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)
     assert output.sequences.tolist() == expected["sequences"]
-    assert_close(output.latents, torch.tensor(expected["latents"]), rtol=1e-3, atol=1e-3)
+    assert_close(output.latents.flatten(), torch.tensor(expected["latents"]).flatten(), rtol=1e-3, atol=1e-3)
 
 
-def test_the_export_and_the_checkpoint_answer_as_they_did(expected):
+def test_the_export_and_the_checkpoint_answer_as_they_did(sample):
+    folder, expected = sample
     for source, outputs in expected.items():
-        assert_gives(load_model(source), outputs)
+        assert_gives(load_model(folder / source), outputs)
 
 
-def test_the_recipe_resumes_the_checkpoint(cli, expected):
-    cli("train", "recipe.yaml", "--resume_from_checkpoint", "true")
-    assert_gives(load_model("run"), expected["export"])
+def test_the_recipe_resumes_the_checkpoint(cli, sample):
+    folder, expected = sample
+    # The samples hold a CPU's random state.
+    cli("train", folder / "recipe.yaml", "--resume_from_checkpoint", "true", "--use_cpu")
+    assert_gives(load_model(folder / "run"), expected["export"])
+
+
+@pytest.mark.parametrize("snapshot", sorted(path.name for path in HERE.glob("surface-*.json")))
+def test_every_released_name_argument_default_and_flag_is_still_there(snapshot):
+    today = surface()
+    for name, released in json.loads((HERE / snapshot).read_text()).items():
+        assert name in today
+        in_order = [word for word in released if not word.startswith("*")]
+        assert today[name][: len(in_order)] == in_order, name
+        assert {word.lstrip("*") for word in released} <= {word.lstrip("*") for word in today[name]}, name

@@ -1,0 +1,13 @@
+method: coconut
+model_name_or_path: backbone
+dataset_name: train.jsonl
+output_dir: coconut/run
+use_peft: true
+lora_r: 2
+latents_per_step: 1
+max_stage: 2
+max_steps: 4
+save_steps: 2
+per_device_train_batch_size: 3
+learning_rate: 0.01
+disable_tqdm: true

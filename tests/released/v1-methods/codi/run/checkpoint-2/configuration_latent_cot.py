@@ -1,0 +1,84 @@
+"""Everything that inference needs, beside the weights."""
+
+from typing import Any
+
+from transformers import AutoConfig, PreTrainedConfig
+from transformers.configuration_utils import SubConfigSpec
+
+FORMAT_VERSION = 1
+
+
+class LatentCoTConfig(PreTrainedConfig):
+    """Configuration of a [`LatentCoTForCausalLM`]. Trainers fill in all that depends on the method or the tokenizer.
+
+    Args:
+        text_config: The backbone's configuration.
+        format_version: The version of the export format.
+        method: The method that trained the model. Inference never reads it.
+        num_latents: The number of latent steps N; with a `stop_token_id`, the most that may run.
+        feedback: How a state becomes the next input: `"projector"`, `"identity"`, `"gaussian"` or `"mixture"`.
+        projector_hidden_size: The inner width of the projector or Gaussian head. `None` is the backbone's width.
+        use_markers: Whether two learned vectors, `<bot>` and `<eot>`, enclose the latents.
+        stop_token_id: If set, a question's latents end once this is its most likely next token.
+        min_latents: The number of latents that run before `stop_token_id` is looked for.
+        latent_temperature: Above 0, the Gaussian head and the decision to stop are sampled.
+        embedding_scale: The unit in which the Gaussian head models embeddings.
+        mixture_top_k: The number of token embeddings in a mixture.
+        prompt_template: The text around `{question}`, for the record; inference uses the ids below.
+        use_chat_template: Whether the tokenizer's chat template was put around that text.
+        drop_last_step: Whether the written chains were trained without their last step.
+        prompt_prefix_ids: Tokens put before the question.
+        prompt_suffix_ids: Tokens put after the question.
+        leading_special_ids: What the tokenizer puts before any text. A prompt prefix takes its place.
+        answer_prefix_ids: Tokens forced after the latents, such as those of `The answer is:`.
+        training_record: Base model, data, settings and measured results, from which the model card is written.
+    """
+
+    model_type = "latent_cot"
+    sub_configs_defaults = {"text_config": SubConfigSpec(config_class=AutoConfig, model_type="llama", optional=True)}
+
+    text_config: Any = None
+    format_version: int = FORMAT_VERSION
+    method: str | None = None
+    num_latents: int = 6
+    feedback: str = "projector"
+    projector_hidden_size: int | None = None
+    use_markers: bool = True
+    stop_token_id: int | None = None
+    min_latents: int = 0
+    latent_temperature: float = 0.0
+    embedding_scale: float = 1.0
+    mixture_top_k: int = 10
+    prompt_template: str = "{question}"
+    use_chat_template: bool = False
+    drop_last_step: bool = True
+    prompt_prefix_ids: list[int] | None = None
+    prompt_suffix_ids: list[int] | None = None
+    leading_special_ids: list[int] | None = None
+    answer_prefix_ids: list[int] | None = None
+    training_record: dict[str, Any] | None = None
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        if self.format_version > FORMAT_VERSION:
+            raise ValueError(
+                f"This model has format version {self.format_version}, and this latent-cot reads up to "
+                f"{FORMAT_VERSION}. Upgrade latent-cot."
+            )
+        if self.num_latents < 0:
+            raise ValueError(f"num_latents must be 0 or more, not {self.num_latents}.")
+        super().__post_init__(**kwargs)
+
+    @property
+    def hidden_size(self) -> int:
+        """The backbone's width D."""
+        return self.text_config.hidden_size
+
+    def wrap_prompt(self, question: list[int]) -> list[int]:
+        """Put the trained prompt around a tokenised question, unless it is there already."""
+        prefix, suffix = self.prompt_prefix_ids or [], self.prompt_suffix_ids or []
+        if question[: len(prefix)] == prefix and question[len(question) - len(suffix) :] == suffix:
+            return question
+        leading = self.leading_special_ids or []
+        if prefix and question[: len(leading)] == leading:
+            question = question[len(leading) :]
+        return prefix + question + suffix

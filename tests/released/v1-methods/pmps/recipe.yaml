@@ -1,0 +1,12 @@
+method: pmps
+model_name_or_path: backbone
+dataset_name: train.jsonl
+output_dir: pmps/run
+num_latents: 2
+head_hidden_size: 8
+prototype_dim: 4
+max_steps: 4
+save_steps: 2
+per_device_train_batch_size: 3
+learning_rate: 0.01
+disable_tqdm: true

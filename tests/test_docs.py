@@ -10,7 +10,7 @@ from transformers import Trainer
 
 import latent_cot
 from latent_cot.cli import COMMANDS
-from latent_cot.data import maze
+from latent_cot.data import tasks
 from latent_cot.data.benchmarks import BENCHMARKS
 from tests.helpers import ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
@@ -38,7 +38,7 @@ def stand_ins(tmp_path, monkeypatch):
     (tmp_path / "CODI-gpt2").mkdir()
     torch.save(codi("gpt2").state_dict(), tmp_path / "CODI-gpt2/pytorch_model.bin")
     monkeypatch.setenv("LATENT_COT_DATA", str(tmp_path / "data"))
-    monkeypatch.setattr(maze, "SIZES", dict.fromkeys(maze.SIZES, 8))
+    monkeypatch.setattr(tasks, "SIZES", dict.fromkeys(tasks.SIZES, 8))
 
     def briefly(self, *args, **kwargs):
         self.args.max_steps = 1

@@ -13,7 +13,7 @@ from .. import __version__
 from ..errors import nearest
 
 COMMANDS = {
-    "demo": "Train and evaluate a small model on a synthetic maze, offline.",
+    "demo": "Train and evaluate a small model on a synthetic task, offline.",
     "train": "Train from a recipe, from flags, or both.",
     "eval": "Score a model on data sets.",
     "generate": "Answer questions.",

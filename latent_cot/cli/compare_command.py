@@ -15,7 +15,7 @@ def run(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--seeds", nargs="+", type=at_least(0), help="Default: the recipe's, or 0 1 2.")
     parser.add_argument("--test_dataset_name", help="By default the data's test split, else the validation questions.")
-    parser.add_argument("--output_dir", required=True, help="Gets the runs, and comparison.md, .json, .png and .pdf.")
+    parser.add_argument("--output_dir", required=True, help="Gets the runs, comparison.md and .json, and the plots.")
     recipe = argv[0] if argv and not argv[0].startswith("-") else None
     options, flags = parser.parse_known_args(argv[1:] if recipe else argv)
 

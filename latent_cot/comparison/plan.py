@@ -25,6 +25,8 @@ SHARED = (
     *("dataset_name", "dataset_split", "eval_dataset_name", "validation_size", "max_train_samples"),
     *("max_steps", "num_train_epochs", "effective_batch_size", "gradient_accumulation_steps", "seed", "output_dir"),
 )
+# Unless the recipe says otherwise, a run is validated ten times, which draws its learning curve.
+CURVE = {"eval_strategy": "steps", "eval_steps": 0.1}
 Settings = dict[str, Any]
 
 
@@ -60,16 +62,19 @@ class Plan:
     seeds: list[int]
     test_dataset_name: str | None
     folder: Path
+    stop_when_solved: bool
 
     @classmethod
     def read(cls, file: str | None, flags: Sequence[str], options: Any) -> "Plan":
-        """From a recipe that may list `variants`, `seeds` and `test_dataset_name`; without one, the demo's."""
+        """From a recipe that may list `variants`, `seeds`, `test_dataset_name` and `stop_when_solved`."""
         if int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise LatentCoTError("compare runs in one process. For several devices, give each its own --methods.")
         for name in [name for name in ("method", "seed") if flag_value(flags, name)]:
             raise LatentCoTError(f"compare takes --{name}s, not --{name}.")
         base = read_yaml(file) if file else {}
         entries, seeds, test = (base.pop(key, None) for key in ("variants", "seeds", "test_dataset_name"))
+        if not isinstance(stops := base.pop("stop_when_solved", False), bool):
+            raise LatentCoTError(f"In {file}, stop_when_solved must be true or false.")
         if not isinstance(entries := entries or {}, dict):
             raise LatentCoTError(f"In {file}, variants must map names to settings.")
         entries = {str(name): entry for name, entry in entries.items()}
@@ -78,8 +83,8 @@ class Plan:
             raise LatentCoTError("There is nothing to compare. Pass --methods, or list variants in the recipe.")
         for name in [name for name in names if name not in entries and name not in METHODS]:
             raise LatentCoTError(f"Unknown method or variant {name!r}.{nearest(name, [*entries, *METHODS])}")
-        if uses_demo := not (base.get("model_name_or_path") or flag_value(flags, "model_name_or_path")):
-            data = flag_value(flags, "dataset_name") or base.get("dataset_name")
+        backbone, data = (flag_value(flags, name) or base.get(name) for name in ("model_name_or_path", "dataset_name"))
+        if uses_demo := demo.applies(backbone, data):
             base = demo.settings_for(data) | base
         variants = [_variant(name, entries.get(name), base, uses_demo) for name in names]
         if len({len(variant.sweep) for variant in variants}) > 1:
@@ -88,7 +93,7 @@ class Plan:
         if not isinstance(seeds, list) or not all(type(seed) is int for seed in seeds):
             raise LatentCoTError(f"In {file}, seeds must be a list of whole numbers, such as [0, 1, 2].")
         test = options.test_dataset_name or test
-        return cls(base, flags, variants, list(dict.fromkeys(seeds)), test, Path(options.output_dir))
+        return cls(base, flags, variants, list(dict.fromkeys(seeds)), test, Path(options.output_dir), stops)
 
     def _flags_for(self, method: str) -> list[str]:
         """The shared flags, without those that belong only to other methods of this comparison."""
@@ -105,7 +110,7 @@ class Plan:
         folder = self.folder / "runs" / variant.name / f"trial-{trial + 1}-seed-{seed}"
         own |= {"seed": seed, "output_dir": str(folder), "do_eval": True}
         own |= {"resume_from_checkpoint": holds_run(folder), "overwrite_output_dir": True}
-        recipe = Recipe.from_settings(self.base, self._flags_for(own["method"]), overrides=own)
+        recipe = Recipe.from_settings(CURVE | self.base, self._flags_for(own["method"]), overrides=own)
         if recipe.run.dry_run:
             raise LatentCoTError("compare has no dry run. Use `latent-cot train --dry_run` on one method.")
         recipe.args.fit_budget()

@@ -1,6 +1,7 @@
 """Carries a plan out. A finished run leaves `result.json`, and is never repeated."""
 
 import json
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,18 +9,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from datasets import Dataset
+from transformers import TrainerCallback
 
 from ..analysis.collapse import collapse_statistics
 from ..analysis.readouts import read_out
-from ..data import load_examples
-from ..data.loading import load_test_examples
 from ..data.overlap import question_hashes, warn_of_overlap
-from ..data.sources import MissingSplitError
 from ..errors import LatentCoTError
 from ..evaluation.results import score
 from ..files import read_json, write_json
-from ..recipes.arguments import data_options
 from ..recipes.recipe import Recipe
 from ..training import load_model
 from .plan import Plan, Variant
@@ -33,6 +30,8 @@ COSMETIC = (
     "log_",
     "hub_",
     "resume_",
+    "eval_strategy",
+    "eval_steps",
     "disable_tqdm",
     "report_to",
     "output_dir",
@@ -47,9 +46,10 @@ def _settings(recipe: Recipe) -> dict[str, Any]:
     return json.loads(json.dumps({k: v for k, v in values.items() if not k.startswith(COSMETIC)}, default=str))
 
 
-def _progress(recipe: Recipe) -> dict[str, Any]:
+def _progress(recipe: Recipe, plan: Plan) -> dict[str, Any]:
     """What earlier attempts at this run have spent. They must have had the same settings."""
     file, settings = Path(recipe.args.output_dir, PROGRESS_FILE), _settings(recipe)
+    settings["stop_when_solved"] = plan.stop_when_solved
     if not file.exists():
         return {"settings": settings, "seconds": 0.0, "cpu_seconds": 0.0, "untimed_attempts": 0}
     progress = read_json(file)
@@ -75,6 +75,20 @@ def _timed(progress: dict[str, Any], folder: Path) -> Iterator[None]:
         write_json(folder / PROGRESS_FILE, progress)
 
 
+class StopWhenSolved(TrainerCallback):
+    """Ends a run once it answers every validation question."""
+
+    def on_evaluate(self, args: Any, state: Any, control: Any, metrics: dict[str, float], **kwargs: Any) -> None:
+        if metrics["eval_accuracy"] == 1:
+            control.should_save = control.should_training_stop = True
+
+
+def merit(result: Result) -> tuple[float, float]:
+    """The validation accuracy decides, and between equals, who reached it first."""
+    accuracy = result["validation_accuracy"]
+    return accuracy, -next((step for step, then in result.get("curve", []) if then >= accuracy), math.inf)
+
+
 class Runner:
     """Checks every run's settings and reads the data, once, before anything trains."""
 
@@ -86,40 +100,31 @@ class Runner:
         if len({recipe.args.examples_per_step for recipe in recipes}) > 1:
             raise LatentCoTError("The variants differ in batch size. Set one effective_batch_size for all.")
         for recipe in recipes:
-            _progress(recipe)
+            _progress(recipe, plan)
         self.train, validation = recipes[0].load_data()
         assert validation is not None
-        self.validation, self.test = validation, self._test_examples(recipes[0], validation)
+        self.validation, self.test = validation, recipes[0].load_test_data(plan.test_dataset_name)
         if len(recipes) > len(plan.variants) and (self.test is validation or validation.split == "test"):
             raise LatentCoTError(
                 "A sweep needs validation questions and other ones to test on. Pass --test_dataset_name."
             )
         warn_of_overlap(question_hashes(self.train), self.test, "the test set")
 
-    def _test_examples(self, recipe: Recipe, validation: Dataset) -> Dataset:
-        """The named set, else the data's own test split, else the validation questions."""
-        options = data_options(recipe.run)
-        if self.plan.test_dataset_name:
-            return load_test_examples(self.plan.test_dataset_name, None, **options)
-        try:
-            test = load_examples(recipe.run.dataset_name, "test", **options)
-        except MissingSplitError:
-            return validation
-        # A single file is read whole, whichever split is asked for.
-        return validation if test.split == self.train.split or test.split != "test" else test
-
     def _run(self, variant: Variant, trial: int, seed: int) -> Result:
         recipe = self.plan.recipe(variant, trial, seed)
-        folder, progress = Path(recipe.args.output_dir), _progress(recipe)
+        folder, progress = Path(recipe.args.output_dir), _progress(recipe, self.plan)
         if (folder / RESULT_FILE).exists():
             return read_json(folder / RESULT_FILE)
         print(f"{variant.name}: trial {trial + 1} of {len(variant.sweep)}, seed {seed}", flush=True)
         trainer = recipe.build_trainer(data=(self.train, self.validation))
+        if self.plan.stop_when_solved:
+            trainer.add_callback(StopWhenSolved())
         if not progress.get("trained"):
             with _timed(progress, folder):
                 trainer.train()
                 trainer.save_model()
-                progress["trained"] = True
+                log = [line for line in trainer.state.log_history if "eval_accuracy" in line]
+                progress |= {"trained": True, "curve": [[line["step"], line["eval_accuracy"]] for line in log]}
         model, size = load_model(folder, dtype="float32").to(recipe.args.device), recipe.args.per_device_eval_batch_size
         scores = score(
             model, model.tokenizer, {"validation": self.validation, "test": self.test}, folder, seed, batch_size=size
@@ -131,6 +136,7 @@ class Runner:
             "trial": variant.sweep[trial],
             "validation_accuracy": scores["validation"]["accuracy"],
             **{name: scores["test"][name] for name in ("accuracy", "interval", "length", "latents")},
+            "curve": progress.get("curve", []),
             "similarity": collapse_statistics(latents)["mean"],
             **trainer.extra_parameters(),
             **{name: progress[name] for name in ("seconds", "cpu_seconds", "untimed_attempts")},
@@ -142,5 +148,5 @@ class Runner:
         """The sweep's results, and those of its best trial for each seed. Only validation questions choose."""
         first, *others = self.plan.seeds
         sweep = [self._run(variant, trial, first) for trial in range(len(variant.sweep))]
-        best = max(range(len(sweep)), key=lambda trial: sweep[trial]["validation_accuracy"])
+        best = max(range(len(sweep)), key=lambda trial: merit(sweep[trial]))
         return sweep, [sweep[best], *(self._run(variant, best, seed) for seed in others)]

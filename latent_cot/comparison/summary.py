@@ -1,5 +1,6 @@
 """A comparison's table, as JSON, as Markdown and as a plot."""
 
+from itertools import cycle
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
@@ -12,6 +13,7 @@ from .plan import Plan
 from .runs import Result, Runner
 
 COMPARISON_VERSION = 1
+SOLVED = 0.99
 AVERAGED = ("accuracy", "length", "seconds", "cpu_seconds", "similarity")
 
 
@@ -26,6 +28,11 @@ def summarise_runs(sweep: list[Result], runs: list[Result]) -> dict[str, Any]:
     }
 
 
+def solved_at(run: Result) -> int | None:
+    """The first step at which validation found the task solved."""
+    return next((step for step, accuracy in run.get("curve", []) if accuracy >= SOLVED), None)
+
+
 def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
     """One row for each variant."""
 
@@ -35,6 +42,7 @@ def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
             name,
             f"{100 * result['accuracy']:.1f}" + ("" if spread is None else f" ± {100 * spread:.1f}"),
             f"{min(accuracies):.1f} to {max(accuracies):.1f}",
+            ", ".join(str(solved_at(run) or "-") for run in result["runs"]),
             f"{result['length']:.1f}",
             "≥ " * any(run["untimed_attempts"] for run in result["runs"]) + f"{result['seconds']:.0f}",
             f"{result['inference_parameters']:,} + {result['training_parameters']:,}",
@@ -46,6 +54,7 @@ def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
         "Variant",
         "Acc. % (mean ± sd)",
         "Range",
+        f"Steps to {SOLVED:.0%}",
         "Length",
         "Training s",
         "Extra parameters (kept + training only)",
@@ -69,6 +78,23 @@ def _plot(variants: dict[str, dict[str, Any]], path: Path) -> None:
     save_figure(figure, path)
 
 
+def _plot_curves(variants: dict[str, dict[str, Any]], path: Path) -> None:
+    columns = min(len(variants), 4)
+    rows = -(-len(variants) // columns)
+    figure, axes = new_figure(1 + 2 * columns, 0.6 + 1.6 * rows, nrows=rows, ncols=columns, sharex=True, sharey=True)
+    for panel, (name, result) in zip(axes, variants.items(), strict=False):
+        panel.set_title(name, fontsize=10)
+        for run, colour in zip(result["runs"], cycle(COLOURS)):
+            curve = run.get("curve", [])
+            panel.plot([step for step, _ in curve], [100 * value for _, value in curve], ".-", color=colour)
+    for panel in axes[len(variants) :]:
+        panel.set_visible(False)
+    axes[0].set(xlim=(0, None), ylim=(0, 105))
+    figure.supxlabel("Steps (one line for each seed)", fontsize=10)
+    figure.supylabel("Validation accuracy, %", fontsize=10)
+    save_figure(figure, path)
+
+
 def compare(plan: Plan) -> str:
     """Run what is still to do, and return the table. The files are rewritten after each variant."""
     runner, variants, text = Runner(plan), {}, ""
@@ -80,6 +106,8 @@ def compare(plan: Plan) -> str:
         seeds = ", ".join(map(str, plan.seeds))
         caption = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}."
         text = f"{caption}\n\n{comparison_table(variants)}"
-        write_lines(plan.folder / "comparison.md", [text, "", "![Accuracy, length and time](comparison.png)"])
+        figures = ["![Accuracy, length and time](comparison.png)", "![Learning curves](curves.png)"]
+        write_lines(plan.folder / "comparison.md", [text, "", *figures])
+        _plot_curves(variants, plan.folder / "curves")
         _plot(variants, plan.folder / "comparison")
     return text

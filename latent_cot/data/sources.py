@@ -13,7 +13,7 @@ from datasets import Dataset, DatasetDict
 
 from ..errors import LatentCoTError, first_line, nearest
 from ..hub import check_reachable
-from . import maze
+from . import tasks
 from .benchmarks import BENCHMARKS, local_file
 from .formats import SUFFIXES, Records, arrow_records, read_records
 
@@ -135,13 +135,13 @@ def open_source(
         return _in_memory(getattr(getattr(source, "info", None), "dataset_name", None) or "the data", source, split)
     if isinstance(source, str) and source.lower() in BENCHMARKS:
         return _benchmark(source.lower(), split, data_dir, columns, encoding)
-    if isinstance(source, str) and (named := maze.NAME.fullmatch(source)):
-        return _in_memory(source, maze.maze_examples(split or "train", int(named[1] or 6)), split or "train")
+    if isinstance(source, str) and tasks.is_task(source):
+        return _in_memory(source, tasks.task_examples(source, split or "train"), split or "train")
     name = os.fspath(source)
     if name and Path(name).expanduser().exists():
         return _on_disk(Path(name).expanduser(), split, columns, encoding)
     if not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) or name.lower().endswith((*SUFFIXES, ".gz")):
-        choices = [*BENCHMARKS, "maze"]
+        choices = [*BENCHMARKS, *tasks.TASKS]
         cure = nearest(name, choices) or f" The benchmarks are {', '.join(choices)}."
         raise LatentCoTError(f"{name} is not a file, a folder, a benchmark or a Hub id (owner/name).{cure}")
     cure = "Check the id, your connection and your token, or give a local file."

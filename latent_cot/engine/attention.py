@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers import AttentionInterface, AttentionMaskInterface
 
+from ..losses.sinkhorn_knopp import widened
 from ..model.backbones import unsupported
 from .layout import Fork, Packing
 
@@ -102,10 +103,12 @@ def _attend_branch(qkv: list[Tensor], plan: Plan, layer: int, window: int | None
         plan.hidden[window] = _hidden_keys(plan, width, window)
 
     # Scored apart and joined in one softmax, so that the question's keys are never copied again.
-    query = (query * scale).reshape(batch, key.shape[1], -1, key.shape[3])  # (B, G, H/G * width, d)
-    scores = torch.cat([query @ question_key.mT, query @ key.mT], dim=-1)
+    query = widened(query.reshape(batch, key.shape[1], -1, key.shape[3]))  # (B, G, H/G * width, d)
+    # In float32, as fused attention keeps them: 16 bits cannot tell large scores apart.
+    with torch.autocast(query.device.type, enabled=False):
+        scores = torch.cat([query @ question_key.mT, query @ widened(key).mT], dim=-1) * scale
     scores = scores.unflatten(2, (-1, width)).masked_fill(plan.hidden[window], -torch.inf).flatten(2, 3)
-    weights = scores.softmax(dim=-1, dtype=torch.promote_types(scores.dtype, torch.float32)).to(value.dtype)
+    weights = scores.softmax(dim=-1).to(value.dtype)
     on_question, on_branch = F.dropout(weights, drop).split([question_key.shape[2], key.shape[2]], dim=-1)
     output = (on_question @ question_value + on_branch @ value).view(batch, heads, width, -1)
     return output[:, :, 0] if plan.tail is None else _packed([output], plan.tail)
@@ -137,7 +140,7 @@ def attend(
         part.index_select(0, index.flatten()).unflatten(0, index.shape).transpose(1, 2).contiguous()
         for part in trunk[1:]
     )
-    plan.memory.setdefault((layer, QUESTION), (keys, values))
+    plan.memory.setdefault((layer, QUESTION), (widened(keys), values))
     outputs = [_attend_trunk(trunk, plan.trunk, *settings), _attend_branch(first, plan, layer, *settings)]
     return torch.cat(outputs)[None], None
 

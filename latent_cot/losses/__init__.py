@@ -3,6 +3,7 @@
 from .cross_entropy import linear_cross_entropy
 from .distillation import distillation_loss
 from .prototype import cosine_loss, matching_scores, prototype_loss, psa_alpha
+from .readout import readout_loss
 from .sinkhorn_knopp import sinkhorn
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "matching_scores",
     "prototype_loss",
     "psa_alpha",
+    "readout_loss",
     "sinkhorn",
 ]

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from ..data import Row, TextFormat
 from ..engine import Branch, fork, pack, padded_ranges, targets
-from ..losses import distillation_loss
+from ..errors import LatentCoTError
+from ..losses import distillation_loss, psa_alpha, readout_loss
 from ..model import LatentCoTForCausalLM
 from ..training import (
     Batch,
@@ -36,6 +37,8 @@ class CODIConfig(LatentCoTTrainingConfig):
 
     distill_weight: float = setting(1.0, "λ_d, the weight of the distillation loss.", 0)
     drop_last_step: bool = setting(True, "Leave the chain's last step out, so the teacher cannot copy the answer.")
+    readout_weight: float = setting(0.0, "The weight of the read-out term, which is not the paper's. Try 1.", 0)
+    readout_beta: float | None = setting(None, "β, the read-out's focus at the first step. By default, 2·N².", 0)
 
 
 def teacher_and_student(rows: list[Row], num_latents: int) -> Batch:
@@ -99,8 +102,15 @@ class CODIModule(TrainingModule):
             "teacher_anchor": torch.stack([layer.detach()[batch["teacher_anchor"]] for layer in teacher]),
             "student_anchor": torch.stack([layer.index_select(0, batch["student_anchor"]) for layer in answer]),
             "latents": latents,
+            **(self.read_out(batch, latents) if "readout_beta" in batch else {}),
             **self.run_heads(batch, Reasoning(latents, fed, states[-1], teacher[-1].detach())),
         }
+
+    def read_out(self, batch: Batch, latents: Tensor) -> Outputs:
+        """`readout` (M,), the loss of each chain token."""
+        logits = self.student.get_output_embeddings()(latents)
+        losses = readout_loss(logits, batch["chain_ids"], batch["chain_mask"], batch["readout_beta"])
+        return {"readout": losses.flatten().index_select(0, batch["chain_slots"])}
 
     def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
         """The outputs of a subclass's training-only heads."""
@@ -116,6 +126,12 @@ class CODITrainer(LatentCoTTrainer):
     def text_format(self) -> TextFormat:
         return TextFormat(drop_last_step=self.args.drop_last_step)
 
+    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+        settings = super().inference_settings(model)
+        if self.args.readout_weight and not settings.get("num_latents", model.config.num_latents):
+            raise LatentCoTError("The read-out term needs num_latents of 1 or more. Otherwise, set readout_weight=0.")
+        return settings
+
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
         return partial(teacher_and_student, num_latents=model.config.num_latents)
 
@@ -124,14 +140,30 @@ class CODITrainer(LatentCoTTrainer):
         model.projector.requires_grad_(model.config.num_latents > 0)
         return CODIModule(model)
 
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
+        args, mask = self.args, batch["chain_mask"]
+        if not args.readout_weight:
+            return batch
+        start = 2 * self.model.config.num_latents**2 if args.readout_beta is None else args.readout_beta
+        tokens = batch["trunk"]["ids"][batch["chain_index"] + 1]
+        return batch | {
+            "chain_ids": tokens.new_zeros(mask.shape).masked_scatter(mask, tokens),
+            "readout_beta": psa_alpha(self.state.global_step, self.state.max_steps, start),
+            "counts": batch["counts"] | {"readout": len(tokens)},
+        }
+
     def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Any]]:
-        """CODI's loss, and its terms by name."""
+        """CODI's loss, with the read-out term if that is on, and its terms by name."""
         terms = {
             "ce_student": token_mean(outputs["ce_student"], "ce_student", counts),
             "ce_teacher": token_mean(outputs["ce_teacher"], "ce_teacher", counts),
             "distill": distillation_loss(outputs["student_anchor"], outputs["teacher_anchor"]),
         }
-        return terms["ce_student"] + terms["ce_teacher"] + self.args.distill_weight * terms["distill"], terms
+        loss = terms["ce_student"] + terms["ce_teacher"] + self.args.distill_weight * terms["distill"]
+        if "readout" in outputs:
+            terms["readout"] = token_mean(outputs["readout"], "readout", counts)
+            loss = loss + self.args.readout_weight * terms["readout"]
+        return loss, terms
 
     def compute_loss(
         self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None

@@ -1,24 +1,15 @@
-"""The demo's recipe, backbone and tokenizer. All are made here, so that it needs no download."""
+"""The demo's recipe, which also serves every run of a small backbone that is given no recipe of its own."""
 
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
-from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, PreTrainedTokenizerFast
-
-from ..data.maze import COLOURS, NAME, ROOMS
+from ..data.tasks import is_task
 from ..errors import LatentCoTError
 from ..training.storage import holds_run
+from .small_backbone import FOR_ANY_DATA, FOR_MAZE
 
-BACKBONE = "maze-gpt2"
-PROMPT_WORDS = (
-    "The answer is: ### Answer: Question: Let's think step by step:(Thinking speed:) <think> </think> "
-    "Please reason step, and put your final within \\boxed{}."
-)
 SETTINGS = {
-    "model_name_or_path": BACKBONE,
-    "dataset_name": "maze",
     "max_steps": 1500,
     "per_device_train_batch_size": 64,
     "per_device_eval_batch_size": 250,
@@ -41,11 +32,21 @@ METHOD_SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
+def applies(backbone: str | None, dataset_name: str | None) -> bool:
+    """Whether a run starts from the demo's settings. Real data never gets a toy backbone unasked."""
+    if not backbone and dataset_name and not is_task(dataset_name):
+        raise LatentCoTError(
+            f"{dataset_name} needs a backbone of its own. Pass --model_name_or_path with a pretrained model, or with "
+            f"{FOR_ANY_DATA} for a small one that learns a symbolic task from scratch."
+        )
+    return not backbone or backbone == FOR_ANY_DATA
+
+
 def settings_for(dataset_name: str | None) -> dict[str, Any]:
-    """What the demo gives every method. Its backbone knows only the maze's words."""
-    if dataset_name and not NAME.fullmatch(dataset_name):
-        raise LatentCoTError(f"{dataset_name} needs a backbone of its own. Pass --model_name_or_path.")
-    return dict(SETTINGS)
+    """What the demo gives every method."""
+    name = dataset_name or "maze"
+    backbone = FOR_MAZE if is_task(name) and name.startswith("maze") else FOR_ANY_DATA
+    return SETTINGS | {"model_name_or_path": backbone, "dataset_name": name}
 
 
 def demo_settings(method: str, dataset_name: str | None = None) -> dict[str, Any]:
@@ -53,25 +54,3 @@ def demo_settings(method: str, dataset_name: str | None = None) -> dict[str, Any
     folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
     folder = next(path for path in folders if not holds_run(path))
     return {"method": method, "output_dir": str(folder)} | settings_for(dataset_name) | METHOD_SETTINGS.get(method, {})
-
-
-def maze_tokenizer() -> PreTrainedTokenizerFast:
-    """One token for each word of the maze, and of the methods' prompts."""
-    punctuation = pre_tokenizers.Split(Regex("[?:(){}]"), "isolated")
-    splitter = pre_tokenizers.Sequence([pre_tokenizers.Metaspace(), punctuation])
-    text = " ".join(["From go?", *COLOURS, *(f"{room}:{room}" for room in range(1, ROOMS + 1)), PROMPT_WORDS])
-    tokens = dict.fromkeys(["<eos>", "<unk>", *(word for word, _ in splitter.pre_tokenize_str(text))])
-    tokenizer = Tokenizer(models.WordLevel({token: index for index, token in enumerate(tokens)}, unk_token="<unk>"))
-    spaces = [normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)]
-    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizers.Sequence(spaces), splitter
-    tokenizer.decoder = decoders.Metaspace()
-    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<eos>", pad_token="<eos>", unk_token="<unk>")
-
-
-def maze_backbone() -> PreTrainedModel:
-    """A random two-layer GPT-2. With the usual, smaller initial weights it does not learn in the demo's time."""
-    shape = {"n_layer": 2, "n_embd": 96, "n_head": 4, "n_positions": 256, "vocab_size": len(maze_tokenizer())}
-    dropout = {"attn_pdrop": 0.0, "embd_pdrop": 0.0, "resid_pdrop": 0.0}
-    tokens = {"bos_token_id": None, "eos_token_id": 0, "pad_token_id": 0}
-    config = GPT2Config(**shape, **dropout, **tokens, initializer_range=0.1, activation_function="gelu")
-    return AutoModelForCausalLM.from_config(config)

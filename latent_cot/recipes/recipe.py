@@ -3,7 +3,9 @@
 import logging
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,17 @@ from datasets import Dataset
 from peft import LoraConfig
 from transformers import set_seed
 
-from ..data import load_examples, maze
+from ..data import load_examples
+from ..data.loading import load_test_examples
 from ..data.overlap import hold_out
+from ..data.sources import MissingSplitError
+from ..data.tasks import is_task
 from ..errors import LatentCoTError, nearest
 from ..methods import METHODS
 from ..model import LatentCoTForCausalLM
 from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
 from ..training.restoring import load_backbone, load_student, load_tokenizer
-from . import demo
+from . import demo, small_backbone
 from .arguments import RunArguments, data_options
 from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
 
@@ -47,9 +52,10 @@ class Recipe:
         flags = list(sys.argv[1:] if argv is None else argv)
         if flags and not flags[0].startswith("-"):
             return cls.from_settings(read_yaml(flags[0]), flags[1:], flags[0])
-        if flag_value(flags, "model_name_or_path"):
+        backbone, data = flag_value(flags, "model_name_or_path"), flag_value(flags, "dataset_name")
+        if not demo.applies(backbone, data):
             return cls.from_settings({}, flags)
-        settings = demo.demo_settings(flag_value(flags, "method") or "pmps", flag_value(flags, "dataset_name"))
+        settings = demo.demo_settings(flag_value(flags, "method") or "pmps", data)
         return cls.from_settings(settings, flags)
 
     @classmethod
@@ -90,15 +96,26 @@ class Recipe:
         if storage.holds_run(folder) and resumes in ("none", "false") and not self.args.overwrite_output_dir:
             raise storage.occupied(folder)
 
+    @cached_property
+    def _small_tokenizer(self) -> Any:
+        """The tokenizer of a backbone that is built here, if the run has one."""
+        if self.run.model_name_or_path == small_backbone.FOR_ANY_DATA:
+            return small_backbone.tokenizer_for(self._data[0])
+        return small_backbone.maze_tokenizer() if self.run.model_name_or_path == small_backbone.FOR_MAZE else None
+
     def load_data(self) -> tuple[Dataset, Dataset | None]:
         """The training examples, and validation examples if anything will use them. Never a test split."""
+        return self._data
+
+    @cached_property
+    def _data(self) -> tuple[Dataset, Dataset | None]:
         run, options = self.run, data_options(self.run)
         train = load_examples(run.dataset_name, run.dataset_split, **options)
         if run.max_train_samples is not None:
             train = train.select(range(min(run.max_train_samples, len(train))))
         if not (self.args.do_eval or run.eval_dataset_name or run.validation_size):
             return train, None
-        generated = maze.NAME.fullmatch(run.dataset_name or "") and not run.validation_size
+        generated = is_task(run.dataset_name or "") and not run.validation_size
         if source := run.eval_dataset_name or (generated and run.dataset_name):
             validation = load_examples(source, "validation", **options)
             if validation.split == "test" and self.args.metric_for_best_model:
@@ -109,10 +126,24 @@ class Recipe:
             return train, validation
         return hold_out(train, run.validation_size or min(max(len(train) // 20, 1), MAX_VALIDATION_SIZE))
 
+    def load_test_data(self, name: str | None = None) -> Dataset:
+        """The named set, else the data's own test split, else the validation questions."""
+        (train, validation), options = self.load_data(), data_options(self.run)
+        if name:
+            return load_test_examples(name, None, **options)
+        with suppress(MissingSplitError):
+            test = load_examples(self.run.dataset_name, "test", **options)
+            # A single file is read whole, whichever split is asked for.
+            if test.split == "test" != train.split:
+                return test
+        if validation is None:
+            raise LatentCoTError(f"{self.run.dataset_name} has no test split. Pass --validation_size.")
+        return validation
+
     def load_tokenizer(self) -> Any:
         """The backbone's tokenizer."""
-        if self.run.model_name_or_path == demo.BACKBONE:
-            return demo.maze_tokenizer()
+        if self._small_tokenizer is not None:
+            return self._small_tokenizer
         return load_tokenizer(self.run.model_name_or_path, trust_remote_code=self.run.trust_remote_code)
 
     @property
@@ -124,8 +155,9 @@ class Recipe:
         """The backbone, wrapped. A latent-cot export goes on with its own projector and markers."""
         set_seed(self.args.seed)
         source = str(self.run.model_name_or_path)
-        if source == demo.BACKBONE:
-            return LatentCoTForCausalLM.from_backbone(demo.maze_backbone(), seed=self.args.seed)
+        if self._small_tokenizer is not None:
+            backbone = small_backbone.build(source, len(self._small_tokenizer))
+            return LatentCoTForCausalLM.from_backbone(backbone, seed=self.args.seed)
         options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
         if self.run.dry_run:
             return load_backbone(source, weights=False, **options)
@@ -144,7 +176,7 @@ class Recipe:
     def build_trainer(self, data: tuple[Dataset, Dataset | None] | None = None) -> LatentCoTTrainer:
         """Everything above, in the order in which mistakes are cheapest to find."""
         self.check_output_dir()
-        train, validation = data or self.load_data()
+        train, validation = self._data = data or self.load_data()
         tokenizer = self.load_tokenizer()
         return self.trainer_class(
             self.load_model(),

@@ -18,6 +18,7 @@ from transformers import TrainerCallback, set_seed
 from ..data import Encoder, Row, TextFormat, load_examples
 from ..data.encoding import content_hash
 from ..data.overlap import question_hashes, warn_of_overlap
+from ..data.tasks import is_task
 from ..engine import prepare_backbone
 from ..errors import LatentCoTError
 from ..files import versions, write_json
@@ -186,7 +187,7 @@ class LatentCoTTrainer(EvaluatingTrainer):
             self.examples = examples = load_examples(train)
             self._trained_questions, self._data_hash = question_hashes(examples), content_hash(examples)[:16]
             # A question is shown in the model card, so only the demo's own are used.
-            sample = examples[0]["question"] if examples.info.dataset_name.startswith("maze") else None
+            sample = examples[0]["question"] if is_task(examples.info.dataset_name) else None
             self._data_record = {"dataset": examples.info.dataset_name, "example_question": sample}
             if self.encoder.format.has_chain:
                 preparing.check_chains(examples, self.method, self.needs_steps)

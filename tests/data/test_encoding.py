@@ -3,7 +3,7 @@ import pytest
 from latent_cot import answers_match, load_examples
 from latent_cot.data import Encoder, TextFormat
 from latent_cot.methods import METHODS
-from latent_cot.recipes.demo import maze_tokenizer
+from latent_cot.recipes.small_backbone import maze_tokenizer
 from tests.helpers import SUMS, make_tokenizer, make_trainer
 from tests.real import real_tokenizer
 

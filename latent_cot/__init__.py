@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 # Imported on first use, so that `latent-cot --help` does not wait for torch.
 _METHODS = ("PMPS", "CODI", "SIMCoT", "Coconut", "CoLaR", "LatentSFT", "CoTSFT", "NoCoT")
@@ -14,7 +14,7 @@ _HOMES = {
     "LatentCoTForCausalLM": "model",
     "answers_match": "evaluation",
     "load_examples": "data",
-    "load_model": "training",
+    "load_model": "storage",
 }
 __all__ = list(_HOMES)
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .evaluation import answers_match as answers_match
     from .methods import *  # noqa: F403
     from .model import *  # noqa: F403
-    from .training import load_model as load_model
+    from .storage import load_model as load_model
 
 
 def __getattr__(name: str) -> Any:

@@ -2,12 +2,14 @@
 
 import json
 import os
+import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from . import __version__
+from ._version import __version__
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:
@@ -32,10 +34,23 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def link(source: Path, target: Path) -> None:
+    """Give a file a second name, or copy it where the drive has no links."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 def flush(folder: Path) -> None:
-    """Wait until the folder's files are on the disk, so that renaming it cannot publish half of them."""
+    """Wait until the folder's files are on the disk, so that renaming it cannot publish half of them.
+
+    Whoever may read the folder may read them too, where safetensors lets only the owner.
+    """
     for path in folder.rglob("*"):
         if path.is_file():
+            with suppress(OSError):  # Some mounted drives have no permissions.
+                path.chmod(folder.stat().st_mode & 0o666)
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
 

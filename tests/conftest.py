@@ -1,6 +1,7 @@
 import atexit
 import os
 import shutil
+import subprocess
 import tempfile
 
 # Before any Hugging Face library reads them. Child processes inherit these.
@@ -16,8 +17,12 @@ os.environ.update(
     HF_DATASETS_DISABLE_PROGRESS_BARS="1",
     TOKENIZERS_PARALLELISM="false",
     OMP_NUM_THREADS="1",
-    CUDA_VISIBLE_DEVICES="",
 )
+# `make test DEVICE=cuda`. One process may see one GPU; the tests on two ranks ask for more.
+if os.environ.get("DEVICE") == "cuda" and "TEST_GPUS" not in os.environ:
+    found = subprocess.check_output(["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"], text=True).split()
+    os.environ["TEST_GPUS"] = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(found)
+os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("TEST_GPUS", "").split(",")[0]
 
 import pytest  # noqa: E402
 

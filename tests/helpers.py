@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import torch
+from accelerate.utils import send_to_device
 from peft import LoraConfig
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
@@ -18,6 +19,7 @@ from latent_cot.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
+DEVICE = os.environ.get("DEVICE") or "cpu"
 FAMILIES = ["gpt2", "llama", "qwen2", "qwen3"]
 
 SUMS = [
@@ -96,6 +98,10 @@ def make_trainer(folder, model=None, method="pmps", rows=RAGGED, peft_config=Non
     extra = {"processing_class": make_tokenizer()} | (extra or {})
     model = make_model() if model is None else model
     return trainer_class(model, args=args, train_dataset=rows, peft_config=peft_config, **extra)
+
+
+def on_device(value):
+    return send_to_device(value, DEVICE)
 
 
 def whole_batch(trainer):

@@ -2,12 +2,13 @@ import ast
 import sys
 from importlib.util import resolve_name
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run
 
 LAYERS = [
-    {"errors", "boxed", "files", "hub", "__version__"},
-    {"model", "data", "losses"},
-    {"engine", "evaluation"},
+    {"errors", "boxed", "files", "hub", "_version"},
+    {"portable", "data", "losses"},
+    {"model"},
+    {"engine", "evaluation", "storage"},
     {"training"},
     {"methods"},
     {"analysis", "importing", "recipes"},
@@ -37,7 +38,18 @@ def test_imports_run_one_way():
 
 
 def test_the_exported_code_needs_only_torch_and_transformers():
-    names = {name for path in ROOT.glob("latent_cot/model/*.py") for name in imports(path)}
-    others = {name.split(".")[0] for name in names if not name.startswith("latent_cot.model.")}
-    # DeepSpeed is imported only for weights that it has partitioned.
-    assert others - sys.stdlib_module_names == {"torch", "transformers", "deepspeed"}
+    names = {name for path in ROOT.glob("latent_cot/portable/*.py") for name in imports(path)}
+    others = {name.split(".")[0] for name in names if not name.startswith("latent_cot.portable.")}
+    assert others - sys.stdlib_module_names == {"torch", "transformers"}
+
+
+def test_no_module_imports_from_the_packages_root():
+    for path in ROOT.glob("latent_cot/**/*.py"):
+        names = {name.split(".")[1] for name in imports(path) if name.startswith("latent_cot.")}
+        assert names <= LEVEL.keys(), path
+
+
+def test_loading_a_model_imports_no_trainer(trained):
+    code = "import sys, latent_cot; [latent_cot.load_model(path) for path in sys.argv[1:]]; print(*sys.modules)"
+    modules = run(sys.executable, "-c", code, trained, trained / "checkpoint-150").stdout.split()
+    assert "latent_cot.storage" in modules and not {"latent_cot.training", "transformers.trainer"} & set(modules)

@@ -7,7 +7,7 @@ from datasets import Dataset
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from ..training import storage
+from ..storage.run import CHECKPOINT_FILE, Run
 from .collapse import collapse_statistics
 from .interventions import MOST_TRIED, intervene
 from .prototypes import prototype_internals
@@ -26,7 +26,7 @@ def _shown(readout: Readout) -> dict[str, Any]:
 
 
 def _internals(run: Path, examples: Dataset, **options: Any) -> dict[str, Any]:
-    checkpoints = [run] if (run / storage.CHECKPOINT_FILE).exists() else storage.checkpoints_in(run)
+    checkpoints = [run] if (run / CHECKPOINT_FILE).exists() else Run(run).checkpoints()
     if not checkpoints:
         return {"missing": "An export has no prototypes. Inspect the run's folder, or one of its checkpoints."}
     try:

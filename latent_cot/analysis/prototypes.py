@@ -16,7 +16,7 @@ from ..errors import LatentCoTError
 from ..losses import matching_scores, sinkhorn
 from ..methods.codi import teacher_and_student
 from ..methods.pmps import PMPSModule, PrototypeHead
-from ..training import load_model, storage
+from ..storage import Checkpoint, load_model
 
 HEAD = "heads.prototype."
 MOST_BINS, NEAREST, LONGEST_EXAMPLE = 10, 5, 40
@@ -43,7 +43,7 @@ def nearest_tokens(scores: Tensor, ids: Tensor, count: int = NEAREST) -> list[li
 
 
 def _module(checkpoint: Path, **options: Any) -> tuple[PMPSModule, dict[str, Any]]:
-    about, stored = storage.read_checkpoint(checkpoint)
+    about, stored = (read := Checkpoint.read(checkpoint)).about, read.tensors
     if not (weights := {name.removeprefix(HEAD): value for name, value in stored.items() if name.startswith(HEAD)}):
         raise LatentCoTError(f"{checkpoint} has no prototype head. Give a checkpoint of a pmps run.")
     model, settings = load_model(checkpoint, dtype="float32", **options), about["settings"]
@@ -66,8 +66,8 @@ def prototype_internals(
     """
     module, settings = _module(Path(checkpoint), backbone=backbone)
     config, tokenizer = module.to(device).config, module.tokenizer
-    encoder = Encoder(tokenizer, TextFormat(drop_last_step=config.drop_last_step))
-    encoder.prompt_prefix_ids, encoder.prompt_suffix_ids = config.prompt_prefix_ids, config.prompt_suffix_ids
+    text_format = TextFormat(use_chat_template=config.use_chat_template, drop_last_step=config.drop_last_step)
+    (encoder := Encoder(tokenizer, text_format)).keep_prompt(config.to_dict())
     limit = min(settings["max_length"], getattr(config.text_config, "max_position_embeddings", settings["max_length"]))
     rows = [
         row

@@ -27,13 +27,13 @@ def run(argv: Sequence[str]) -> None:
     from ..data.loading import load_test_examples
     from ..data.overlap import warn_of_overlap
     from ..evaluation.results import results_table, score
-    from ..training.storage import trained_questions
+    from ..storage import Run
 
     datasets = {
         name: load_test_examples(name, options.split, options.max_samples, **data_options(options))
         for name in options.datasets
     }
-    model, trained = open_model(options.model, options), trained_questions(Path(options.model))
+    model, trained = open_model(options.model, options), Run(options.model).trained_questions()
     for name, examples in datasets.items():
         warn_of_overlap(trained, examples, name)
     decoding = {name: getattr(options, name) for name in ("mode", "num_latents", "max_new_tokens", "batch_size")}

@@ -1,31 +1,33 @@
 """`latent-cot export`."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 from ..errors import LatentCoTError
-from .options import CommandParser
+from .options import DTYPES, CommandParser
 
 
-def free_folder(name: str) -> Path:
-    """A folder that holds no model yet."""
-    from ..training.storage import holds_model
+def free_folder(name: str) -> Any:
+    """The `Run` of a folder that holds no model yet."""
+    from ..storage import Run
 
-    if holds_model(Path(name)):
+    if (folder := Run(name)).holds_model():
         raise LatentCoTError(f"{name} holds a model already. Choose a new --output_dir.")
-    return Path(name)
+    return folder
 
 
 def run(argv: Sequence[str]) -> None:
     parser = CommandParser("export")
-    parser.add_argument("checkpoint", help="A checkpoint-N folder, or a run's folder for its last checkpoint.")
+    parser.add_argument(
+        "checkpoint", help="A checkpoint-N folder, an export, or a run's folder for its newest weights."
+    )
     parser.add_argument("--output_dir", required=True, help="Gets the model.")
     parser.add_argument("--backbone", help="Where a LoRA checkpoint's base model is, if it has moved.")
+    parser.add_argument("--dtype", choices=DTYPES, help="float32 keeps small LoRA updates. Default: the trained one.")
     options = parser.read(argv)
 
-    from ..training import load_model
-    from ..training.exporting import export
+    from ..storage import export, load_model
 
     folder = free_folder(options.output_dir)
-    export(load_model(options.checkpoint, backbone=options.backbone), folder)
-    print(f"The model is in {folder}.")
+    export(load_model(options.checkpoint, backbone=options.backbone, dtype=options.dtype), folder)
+    print(f"The model is in {folder.path}.")

@@ -17,9 +17,9 @@ def run(argv: Sequence[str]) -> None:
     options = parser.read(argv)
 
     from ..importing import import_checkpoint
-    from ..training.exporting import export
+    from ..storage import export
 
     folder = free_folder(options.output_dir)
     model = import_checkpoint(options.checkpoint, options.backbone, options.num_latents, options.lora_alpha)
     export(model, folder)
-    print(f"The model is in {folder}: {model.config.method}, with {model.config.num_latents} latents.")
+    print(f"The model is in {folder.path}: {model.config.method}, with {model.config.num_latents} latents.")

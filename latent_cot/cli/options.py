@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 from ..errors import LatentCoTError, nearest
 from . import COMMANDS
 
+DTYPES = ("float32", "bfloat16", "float16")
+
 
 def _boolean(text: str) -> bool:
     if text.lower() not in ("true", "false"):
@@ -53,7 +55,7 @@ class CommandParser(argparse.ArgumentParser):
         self.add_argument("--device", help="Such as cpu or cuda:1. By default, the accelerator if there is one.")
         self.add_argument(
             "--dtype",
-            choices=["float32", "bfloat16", "float16"],
+            choices=DTYPES,
             default="float32",
             help="In 16 bits, rounding can make a near tie depend on the batch. Default: float32.",
         )
@@ -95,7 +97,7 @@ def open_model(source: str, options: argparse.Namespace) -> Any:
     from transformers import set_seed
     from transformers.utils import logging
 
-    from ..training import load_model
+    from ..storage import load_model
 
     logging.disable_progress_bar()
     try:

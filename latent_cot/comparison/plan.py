@@ -14,7 +14,7 @@ from ..recipes import demo
 from ..recipes.arguments import DataArguments
 from ..recipes.parsing import field_names, flag_value, read_yaml
 from ..recipes.recipe import Recipe, trainer_for
-from ..training.storage import holds_run
+from ..storage import Run
 
 logger = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ class Plan:
         own = variant.settings | variant.sweep[trial]
         folder = self.folder / "runs" / variant.name / f"trial-{trial + 1}-seed-{seed}"
         own |= {"seed": seed, "output_dir": str(folder), "do_eval": True}
-        own |= {"resume_from_checkpoint": holds_run(folder), "overwrite_output_dir": True}
+        own |= {"resume_from_checkpoint": Run(folder).holds_run(), "overwrite_output_dir": True}
         recipe = Recipe.from_settings(CURVE | self.base, self._flags_for(own["method"]), overrides=own)
         if recipe.run.dry_run:
             raise LatentCoTError("compare has no dry run. Use `latent-cot train --dry_run` on one method.")

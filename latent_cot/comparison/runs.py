@@ -18,7 +18,7 @@ from ..errors import LatentCoTError
 from ..evaluation.results import score
 from ..files import read_json, write_json
 from ..recipes.recipe import Recipe
-from ..training import load_model
+from ..storage import load_model
 from .plan import Plan, Variant
 
 RESULT_FILE, PROGRESS_FILE = "result.json", "progress.json"
@@ -42,7 +42,7 @@ Result = dict[str, Any]
 
 
 def _settings(recipe: Recipe) -> dict[str, Any]:
-    values = asdict(recipe.run) | recipe.args.to_dict()
+    values = asdict(recipe.run) | recipe.args.to_dict() | {"use_chat_template": bool(recipe.args.use_chat_template)}
     return json.loads(json.dumps({k: v for k, v in values.items() if not k.startswith(COSMETIC)}, default=str))
 
 

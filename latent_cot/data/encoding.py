@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import re
 from bisect import bisect_right
 from dataclasses import asdict, dataclass
 from itertools import accumulate
@@ -19,6 +20,10 @@ logger = logging.getLogger(__name__)
 
 # Part of the cache key. Raise it when the same input would be encoded differently.
 ENCODING_VERSION = 2
+DATE = r"\d{1,2} [A-Z][a-z]+ \d{4}|[A-Z][a-z]+ \d{1,2}, \d{4}|\d{4}-\d\d-\d\d"
+PROMPT_FIELDS = ("prompt_prefix_ids", "prompt_suffix_ids", "prompt_text", "format_version")
+# Questions with the usual beginnings and ends, which a tokenizer may join with the text around them.
+PROBES = ["What is 2?", "3 and 4.", "(a) or (b)", '$x$ is "y"', "Say:\n5", "é 是多少？", "It's it"]
 IDS = List(Value("int32"))
 FEATURES = Features(
     question_ids=IDS,
@@ -47,7 +52,8 @@ class Row(TypedDict):
 class TextFormat:
     """How a method writes an example. The defaults are those of PMPS and CODI.
 
-    `opening` follows the prompt and any chat template, and is tokenised on its own.
+    `opening` follows the prompt and any chat template, and is tokenised on its own. So are the question and the text
+    on each side of it, unless there is a chat template or `whole_prompt` is set.
     """
 
     prompt_template: str = "{question}"
@@ -59,6 +65,7 @@ class TextFormat:
     answer_template: str = " {answer}"
     use_chat_template: bool = False
     drop_last_step: bool = False
+    whole_prompt: bool = False
 
 
 class Encoder:
@@ -70,14 +77,19 @@ class Encoder:
         if tokenizer.eos_token_id is None:
             raise LatentCoTError("The tokenizer has no EOS token, so answers could not end. Set tokenizer.eos_token.")
         self.tokenizer, self.format = tokenizer, text_format
-        before, _, after = self._prompt_template().partition("{question}")
+        before, _, after = (template := self._prompt_template()).partition("{question}")
         bare, marked = self.ids("a"), tokenizer("a")["input_ids"]
         self.leading_special_ids = marked[: marked.index(bare[0])] if bare else []
         # A chat template brings its own special tokens.
         leading = self.leading_special_ids if before and not text_format.use_chat_template else []
         self.prompt_prefix_ids, self.prompt_suffix_ids = leading + self.ids(before), self.ids(after)
-        self.prompt_suffix_ids += self.ids(text_format.opening)
-        self.answer_prefix_ids = self.ids(text_format.answer_prefix)
+        self.opening_ids, self.answer_prefix_ids = self.ids(text_format.opening), self.ids(text_format.answer_prefix)
+        self.prompt_suffix_ids += self.opening_ids
+        self.prompt_text: str | None = None
+        in_pieces = self.prompts(PROBES)
+        self.prompt_text = template if text_format.use_chat_template or text_format.whole_prompt else None
+        # Where ids around ids give the same prompt, the first release's code can run the model.
+        self.format_version = 1 if self.prompts(PROBES) == in_pieces else 2
 
     def ids(self, text: str) -> list[int]:
         """The tokens of a piece of text, without special tokens."""
@@ -88,20 +100,45 @@ class Encoder:
             return self.format.prompt_template
         if not self.tokenizer.chat_template:
             raise LatentCoTError("use_chat_template is on, but the tokenizer has no chat template. Turn it off.")
-        turn = [{"role": "user", "content": self.format.prompt_template}]
-        return self.tokenizer.apply_chat_template(turn, tokenize=False, add_generation_prompt=True)
+        turns = [self.format.prompt_template.replace("{question}", text) for text in ["{question}", *PROBES]]
+        chats = [[{"role": "user", "content": turn}] for turn in turns]
+        template, *texts = self.tokenizer.apply_chat_template(chats, tokenize=False, add_generation_prompt=True)
+        if texts != [template.replace("{question}", text, 1) for text in PROBES]:
+            raise LatentCoTError("This chat template rewrites the question, which is not supported. Use another one.")
+        return template
+
+    def prompt_settings(self) -> dict[str, Any]:
+        """The model config's fields that repeat the prompt at inference."""
+        own = {name: getattr(self, name) for name in (*PROMPT_FIELDS, "opening_ids", "leading_special_ids")}
+        return own | {name: getattr(self.format, name) for name in ("prompt_template", "use_chat_template")}
 
     def inference_settings(self) -> dict[str, Any]:
         """The model config's fields that repeat this format at inference."""
-        ids = ("prompt_prefix_ids", "prompt_suffix_ids", "leading_special_ids", "answer_prefix_ids")
-        texts = ("prompt_template", "use_chat_template", "drop_last_step")
-        return {name: getattr(self, name) for name in ids} | {name: getattr(self.format, name) for name in texts}
+        answer = {"answer_prefix_ids": self.answer_prefix_ids, "drop_last_step": self.format.drop_last_step}
+        return self.prompt_settings() | answer
+
+    def keep_prompt(self, config: dict[str, Any]) -> None:
+        """Take a trained model's prompt over, if it is this one but for a date or for how it is cut into tokens."""
+
+        def words(settings: dict[str, Any]) -> list[str]:
+            ids = (settings["prompt_prefix_ids"] or []) + (settings["prompt_suffix_ids"] or [])
+            return re.sub(DATE, "", self.tokenizer.decode(ids)).split()
+
+        same = ("prompt_template", "use_chat_template")
+        if all(config[name] == getattr(self.format, name) for name in same) and words(config) == words(vars(self)):
+            for name in PROMPT_FIELDS:
+                setattr(self, name, [] if config[name] is None and name.endswith("_ids") else config[name])
 
     def _with_offsets(self, texts: list[str]) -> Any:
         encoded = self.tokenizer(texts, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
         return zip(encoded["input_ids"], encoded["offset_mapping"], strict=True)
 
-    def _questions(self, questions: list[str]) -> list[list[int]]:
+    def prompts(self, questions: list[str]) -> list[list[int]]:
+        """The whole prompt for each question."""
+        if self.prompt_text is not None:
+            texts = [self.prompt_text.replace("{question}", question, 1) for question in questions]
+            rows = self.tokenizer(texts, add_special_tokens=not self.format.use_chat_template, verbose=False)
+            return [ids + self.opening_ids for ids in rows["input_ids"]]
         skip = len(self.leading_special_ids) if self.prompt_prefix_ids else 0
         rows = self.tokenizer(questions, verbose=False)["input_ids"]
         return [self.prompt_prefix_ids + ids[skip:] + self.prompt_suffix_ids for ids in rows]
@@ -134,7 +171,7 @@ class Encoder:
 
     def __call__(self, examples: dict[str, list[Any]]) -> dict[str, list[Any]]:
         """Encode a batch of `question`, `steps` and `answer` columns as the columns of [`Row`]."""
-        questions = self._questions(examples["question"])
+        questions = self.prompts(examples["question"])
         chains, step_ends = self._chains(examples["steps"])
         answers, anchors = self._answers(examples["answer"])
         lengths = [sum(map(len, parts)) for parts in zip(questions, chains, answers, strict=True)]

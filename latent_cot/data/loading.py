@@ -8,6 +8,7 @@ from typing import Any
 from datasets import Dataset, DatasetInfo, Features, List, Value
 
 from ..errors import LatentCoTError
+from .benchmarks import BENCHMARKS
 from .columns import check_mapping
 from .records import EQUATION, Example, to_example, to_steps
 from .sources import MissingSplitError, Source, open_source
@@ -120,6 +121,11 @@ def load_test_examples(source: Any, split: str | None, limit: int | None = None,
 def is_loaded(source: Any) -> bool:
     """Whether `load_examples` made this, or the data set that it was selected from."""
     return isinstance(source, Dataset) and source.features == FEATURES and source.info.description.startswith(MARK)
+
+
+def hub_id_of(examples: Dataset) -> str | None:
+    """The Hub id of a benchmark, wherever it was read from."""
+    return BENCHMARKS[name].hub_id if (name := examples.info.dataset_name) in BENCHMARKS else None
 
 
 def describe(examples: Dataset) -> dict[str, Any]:

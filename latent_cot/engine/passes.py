@@ -1,13 +1,16 @@
 """The passes that a method is built from. Their number never depends on the data, so ranks stay in step."""
 
+import copy
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedModel
+from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from ..losses import linear_cross_entropy
 from ..model.backbones import unsupported
+from ..model.weights import aside, is_partitioned
+from ..portable.context import private_view
 from .attention import IMPLEMENTATION, Plan
 from .layout import Fork, Packing, pack
 
@@ -110,11 +113,23 @@ def _check_packing(backbone: PreTrainedModel) -> None:
         raise unsupported(type(backbone).__name__, "its packed sequences differ from its own forward pass")
 
 
+def _miniature(backbone: PreTrainedModel) -> PreTrainedModel:
+    """A random model of the same class, with two layers, a small vocabulary and narrow MLPs."""
+    config = copy.deepcopy(backbone.config)
+    config.update(
+        {name: 64 for name, size in vars(config).items() if "intermediate_size" in name and type(size) is int}
+    )
+    config.update({"vocab_size": 16, "pad_token_id": None, "num_hidden_layers": min(config.num_hidden_layers, 2)})
+    if kinds := getattr(config, "layer_types", None):
+        config.layer_types = [kinds[0], next((kind for kind in kinds if kind != kinds[0]), kinds[0])][: len(kinds)]
+    vars(config).pop("quantization_config", None)
+    return AutoModelForCausalLM.from_config(config, dtype=torch.float32)
+
+
 def prepare_backbone(backbone: PreTrainedModel) -> None:
     """Route the backbone's attention through the engine, and check that this changes nothing."""
     backbone.set_attn_implementation(IMPLEMENTATION)
-    # Weights on the meta device, or partitioned by ZeRO-3, cannot run yet.
-    if backbone.device.type != "meta" and all(parameter.numel() for parameter in backbone.parameters()):
-        was_training = backbone.training
-        _check_packing(backbone.eval())
-        backbone.train(was_training)
+    with aside():
+        # Weights that are only shapes, or that ZeRO-3 has partitioned, cannot run.
+        runs = backbone.device.type != "meta" and not is_partitioned(backbone)
+        _check_packing(private_view(backbone if runs else _miniature(backbone)))

@@ -14,8 +14,8 @@ from ..data import Encoder, TextFormat
 from ..errors import LatentCoTError
 from ..methods import coconut
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
+from ..storage.sources import load_tokenizer, loading
 from ..training.preparing import attach_tokenizer
-from ..training.restoring import load_tokenizer, loading
 from .reading import read_state
 
 logger = logging.getLogger(__name__)

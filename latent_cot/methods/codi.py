@@ -40,6 +40,8 @@ class CODIConfig(LatentCoTTrainingConfig):
     readout_weight: float = setting(0.0, "The weight of the read-out term, which is not the paper's. Try 1.", 0)
     readout_beta: float | None = setting(None, "β, the read-out's focus at the first step. By default, 2·N².", 0)
 
+    fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "drop_last_step")
+
 
 def teacher_and_student(rows: list[Row], num_latents: int) -> Batch:
     """The trunk holds each `Q C A`, and the tail each `z_N <eot> A`. EOS is only predicted, and never fed."""

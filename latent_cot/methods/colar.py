@@ -4,6 +4,7 @@ Question: Q Let's think step by step:(Thinking speed: r) ### c_1 … c_M ### Ans
 """
 
 import math
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +43,8 @@ class CoLaRConfig(LatentCoTTrainingConfig):
     latent_loss: str = setting("mse", "mse, the squared error of a sample, or nll, the negative log-likelihood.")
     entropy_weight: float = setting(0.0, "The weight of the head's entropy. Above 0 lowers the entropy.")
     latent_temperature: float = setting(0.0, "At inference, 0 is exact and 1 samples as the released code does.", 0)
+
+    fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "compression_rate", "embedding_scale")
 
     def __post_init__(self) -> None:
         if self.latent_loss not in ("mse", "nll"):
@@ -120,7 +123,7 @@ class CoLaRTrainer(LatentCoTTrainer):
         if model.config.method == self.method or table.is_meta:
             return model.config.embedding_scale
         with gathered([table]):
-            return table.std().item()
+            return table.float().std().item()
 
     def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
         args, stop = self.args, self.encoder.answer_prefix_ids
@@ -138,16 +141,23 @@ class CoLaRTrainer(LatentCoTTrainer):
         }
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        formats = {
-            rate: replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate)) for rate in self.args.rates
-        }
-        self.suffixes = {rate: Encoder(model.tokenizer, each).prompt_suffix_ids for rate, each in formats.items()}
+        self._endings: dict[tuple[TextFormat, int], tuple[int, list[int]]] = {}
         return CoLaRModule(model)
+
+    def _at_rate(self, prompt: list[int], rate: int) -> list[int]:
+        """The prompt with another thinking speed. Only its last tokens differ."""
+        if (key := (self.encoder.format, rate)) not in self._endings:
+            formats = self.encoder.format, replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate))
+            own, other = (Encoder(self.processing_class, each).prompts(["a"])[0] for each in formats)
+            shared = len(os.path.commonprefix([own, other]))  # type: ignore[type-var]
+            self._endings[key] = len(own) - shared, other[shared:]
+        cut, ending = self._endings[key]
+        return prompt[: len(prompt) - cut] + ending
 
     def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
         rows, draw = batch["examples"].rows, self.step_generator(micro_step)
         rate = self.args.compression_rate if micro_step is None else int(draw.choice(self.args.rates))
-        prompts = [row["question_ids"][: -len(self.encoder.prompt_suffix_ids)] + self.suffixes[rate] for row in rows]
+        prompts = [self._at_rate(row["question_ids"], rate) for row in rows]
         return batch | compressed(rows, prompts, rate, draw)
 
     def compute_loss(

@@ -32,6 +32,25 @@ class PMPSConfig(CODIConfig):
     use_psa: bool = setting(True, "Ablation: false keeps the positional prior at 0.")
     use_prototypes: bool = setting(True, "Ablation: false matches projected states directly, by cosine.")
 
+    fixed_on_resume = (
+        *CODIConfig.fixed_on_resume,
+        "num_prototypes",
+        "prototype_dim",
+        "head_hidden_size",
+        "use_prototypes",
+    )
+
+
+class WideBatchNorm(nn.BatchNorm1d):
+    """Computes in the precision of its statistics, which stay float32 where DeepSpeed casts the weights."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        mean, variance, count = self.buffers()
+        # Fewer than two rows have no statistics of their own, and use the running ones.
+        count += (learns := self.training and len(inputs) > 1)
+        wide = [tensor.to(mean.dtype) for tensor in (inputs, self.weight, self.bias)]
+        return F.batch_norm(wide[0], mean, variance, wide[1], wide[2], learns).to(inputs.dtype)
+
 
 class PrototypeHead(nn.Module):
     """The projection head g and the prototypes: states (M, D) to scores (M, K).
@@ -42,7 +61,7 @@ class PrototypeHead(nn.Module):
     def __init__(self, width: int, hidden_size: int, prototype_dim: int, num_prototypes: int | None) -> None:
         super().__init__()
         self.up = nn.Linear(width, hidden_size)
-        self.norm = nn.BatchNorm1d(hidden_size)
+        self.norm = WideBatchNorm(hidden_size)
         self.down = nn.Linear(hidden_size, prototype_dim)
         self.prototypes = None
         if num_prototypes is not None:
@@ -50,8 +69,6 @@ class PrototypeHead(nn.Module):
 
     def forward(self, states: Tensor) -> Tensor:
         hidden = self.up(states.to(self.up.weight.dtype))
-        # Fewer than two rows have no statistics of their own, and use the running ones.
-        self.norm.train(self.training and len(states) > 1)
         projected = self.down(self.norm(hidden).relu())
         with torch.autocast(states.device.type, enabled=False):
             projected = F.normalize(projected.to(torch.promote_types(projected.dtype, torch.float32)), dim=-1)

@@ -13,9 +13,9 @@ from ..data import Row
 from ..engine import TokenLoss, pack, prepare_backbone, run_trunk
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
+from ..model.adapters import plain_copy
+from ..storage.sources import load_backbone, load_shapes
 from ..training import Batch, Counts, Outputs, TrainingModule, setting
-from ..training.lora import plain_copy
-from ..training.restoring import load_backbone
 from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
 
 
@@ -26,6 +26,8 @@ class SIMCoTConfig(CODIConfig):
     step_weight: float = setting(1.0, "λ, the weight of the step decoder's loss.", 0)
     decoder_name_or_path: str | None = setting(None, "The step decoder. By default, a copy of the backbone.")
     decoder_logit_rank: int = setting(128, "The rank of the map between two vocabularies of different sizes.", 1)
+
+    fixed_on_resume = (*CODIConfig.fixed_on_resume, "decoder_name_or_path", "decoder_logit_rank")
 
 
 def with_steps(rows: list[Row], num_latents: int, eos: int) -> Batch:
@@ -78,7 +80,7 @@ class SIMCoTTrainer(CODITrainer):
         if model.config.num_latents < 1:
             raise LatentCoTError("SIM-CoT needs num_latents of 1 or more. Otherwise, use codi.")
         if source := self.args.decoder_name_or_path:
-            decoder = load_backbone(source, model.dtype, weights=model.device.type != "meta").backbone
+            decoder = (load_shapes if model.device.type == "meta" else load_backbone)(source, model.dtype).backbone
         else:
             decoder = plain_copy(model.backbone)
         prepare_backbone(decoder)

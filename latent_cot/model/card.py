@@ -1,11 +1,23 @@
-"""The model card, written from the config alone so that every way of publishing gives the same one."""
+"""The model card. It is written from the config, and refreshing it keeps whatever a user has changed.
+
+Comments in the card hold a checksum of each generated section and the generated metadata. What differs is the user's.
+"""
 
 import json
+import logging
+import re
+import zlib
 from typing import Any
 
-from .configuration_latent_cot import LatentCoTConfig
+import yaml
 
-BODY = """\
+from ..portable import LatentCoTConfig
+from ..portable.modeling_latent_cot import STOCK_CARD
+
+logger = logging.getLogger(__name__)
+
+SECTIONS = {
+    "about": """\
 # {name}
 
 This model was trained with latent-cot, method `{method}`. It takes {steps} reasoning steps in its hidden states, then
@@ -13,7 +25,8 @@ writes its answer.
 
 - Base model: {base_model}
 - Training data: {dataset}
-
+""",
+    "use": """\
 ## Use
 
 The repository carries its own code, and needs only `torch` and `transformers`.
@@ -26,15 +39,10 @@ tokenizer = AutoTokenizer.from_pretrained({repo}, trust_remote_code=True)
 ids = model.generate_latent(**tokenizer([{question}], return_tensors="pt"))
 print(tokenizer.batch_decode(ids, skip_special_tokens=True))
 ```
-
-## Results
-
-{results}
-
-## Settings
-
-{settings}
-
+""",
+    "results": "## Results\n\n{results}\n",
+    "settings": "## Settings\n\n{settings}\n",
+    "citation": """\
 ## Citation
 
 latent-cot implements the method of this paper, and the baselines that it compares with.
@@ -46,48 +54,133 @@ latent-cot implements the method of this paper, and the baselines that it compar
             Zhu, Xiaoyong and Wang, Yu}}
 }}
 ```
-"""
+""",
+}
+SECTION = re.compile(r"<!-- latent-cot (\w+) (\w{8}) -->\n(.*?)<!-- /latent-cot -->\n", re.DOTALL)
+GENERATED = re.compile(r"\n*<!-- latent-cot metadata (\{.*\}) -->\n?")
+LICENCE_KEYS = ("license", "license_name", "license_link")
+# The first release marked nothing. Its cards are known by the checksum of the lines that are the same in all.
+FIRST_RELEASE = "3ac669a6"
+VARYING_LINE = r"(?m)^(# |This model was|- Base model|- Training data|model =|tokenizer =|ids =|\| |None were).*"
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(' '.join(text.split()).encode()):08x}"
+
+
+def _split(card: str) -> tuple[dict[str, Any], str]:
+    """A card's metadata and its text. Metadata that cannot be read stays part of the text."""
+    card = card.replace("\r\n", "\n").lstrip("\ufeff")
+    match = re.match(r"\s*---\n(.*?\n)??---[ \t]*(?:\n|$)", card, re.DOTALL)
+    try:
+        metadata = match and (yaml.safe_load(match[1] or "") or {})
+    except yaml.YAMLError:
+        metadata = None
+    return (metadata, card[match.end() :]) if match and isinstance(metadata, dict) else ({}, card)
+
+
+def licence_in(card: str) -> dict[str, Any]:
+    """The fields by which a card names its licence."""
+    return {key: value for key, value in _split(card)[0].items() if key in LICENCE_KEYS}
 
 
 def _table(header: list[str], rows: list[list[Any]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def _metadata(name: str, config: LatentCoTConfig, record: dict[str, Any]) -> str:
+def _sections(config: LatentCoTConfig, repo: str) -> dict[str, str]:
+    record = config.training_record or {}
+    results = [[r["dataset"], r["split"], r["n"], f"{r['accuracy']:.2%}"] for r in record.get("results", [])]
+    settings = [[key, f"`{value}`"] for key, value in record.get("settings", {}).items()]
+    settings += [[f"{c['name']}, until step {c['step']}", f"`{c['before']}`"] for c in record.get("changes", [])]
+    values = {
+        "name": repo.rpartition("/")[2],
+        "repo": json.dumps(repo),
+        "method": config.method or "none",
+        "steps": config.num_latents if config.stop_token_id is None else f"up to {config.num_latents}",
+        "base_model": record.get("base_model") or "not recorded",
+        "dataset": record.get("dataset") or "not recorded",
+        "question": json.dumps(record.get("example_question") or "What is 12 times 3?"),
+        "results": _table(["Data", "Split", "Questions", "Accuracy"], results) if results else "None were measured.",
+        "settings": _table(["Setting", "Value"], settings) if settings else "None were recorded.",
+    }
+    return {name: text.format(**values) for name, text in SECTIONS.items()}
+
+
+def _hub_id(name: str) -> str:
+    """A data set's name in the only form that the Hub takes for one."""
+    if re.fullmatch(r"(\w[\w.-]*/)?\w([\w.-]{0,94}\w)?", name, re.ASCII) and not re.search(r"--|\.\.", name):
+        return name
+    return "-".join(re.findall(r"\w+", name, re.ASCII))[:96].rstrip("-") or "data"
+
+
+def _metadata(config: LatentCoTConfig, repo: str) -> dict[str, Any]:
+    record = config.training_record or {}
     results = [
         {
             "task": {"type": "text-generation"},
-            "dataset": {"name": result["dataset"], "type": result["dataset"], "split": result["split"]},
-            "metrics": [{"type": "accuracy", "value": result["accuracy"]}],
+            "dataset": {"name": r["dataset"], "type": _hub_id(r.get("hub_id") or r["dataset"]), "split": r["split"]},
+            "metrics": [{"type": "accuracy", "value": r["accuracy"]}],
         }
-        for result in record.get("results", [])
+        for r in record.get("results", [])
     ]
     fields = {
         "library_name": "transformers",
         "pipeline_tag": "text-generation",
+        **record.get("license", {}),
         "tags": ["latent-cot", *filter(None, [config.method])],
         # The Hub rejects a card whose base model is not one of its ids.
         "base_model": record.get("base_model") if record.get("base_model_on_hub") else None,
-        "model-index": [{"name": name, "results": results}] if results else None,
+        "model-index": [{"name": repo.rpartition("/")[2], "results": results}] if results else None,
     }
-    # JSON values are YAML too.
-    return "".join(f"{key}: {json.dumps(value)}\n" for key, value in fields.items() if value)
+    return {key: value for key, value in fields.items() if value}
 
 
-def model_card(config: LatentCoTConfig, repo: str) -> str:
-    """The text of `README.md` for a model that loads as `repo`."""
-    record, name = config.training_record or {}, repo.rpartition("/")[2]
-    results = [[r["dataset"], r["split"], r["n"], f"{r['accuracy']:.2%}"] for r in record.get("results", [])]
-    settings = [[key, f"`{value}`"] for key, value in record.get("settings", {}).items()]
-    body = BODY.format(
-        name=name,
-        repo=json.dumps(repo),
-        method=config.method or "none",
-        steps=config.num_latents if config.stop_token_id is None else f"up to {config.num_latents}",
-        base_model=record.get("base_model") or "not recorded",
-        dataset=record.get("dataset") or "not recorded",
-        question=json.dumps(record.get("example_question") or "What is 12 times 3?"),
-        results=_table(["Data", "Split", "Questions", "Accuracy"], results) if results else "None were measured.",
-        settings=_table(["Setting", "Value"], settings) if settings else "None were recorded.",
-    )
-    return f"---\n{_metadata(name, config, record)}---\n\n{body}"
+def _users_part(card: str) -> tuple[dict[str, Any], str]:
+    """The metadata that a user has set, and the card's text if it is not all generated."""
+    metadata, text = _split(card)
+    if STOCK_CARD in text:
+        return metadata, ""
+    generated = json.loads(match[1]) if (match := GENERATED.search(text)) else {}
+    if not match and "trained with latent-cot, method" in text:
+        generated = {key: metadata.get(key) for key in ("base_model", "model-index")}
+        text = "" if _checksum(re.sub(VARYING_LINE, "", text)) == FIRST_RELEASE else text
+    text = GENERATED.sub("\n", text)
+    own = {key: value for key, value in metadata.items() if value != generated.get(key)}
+    own["tags"] = [tag for tag in _listed(own.get("tags")) if tag not in generated.get("tags", [])]
+    untouched = SECTION.sub(lambda part: "" if _checksum(part[3]) == part[2] else part[0], text)
+    return own, text if untouched.strip() else ""
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
+
+
+def model_card(config: LatentCoTConfig, repo: str, earlier: list[str], metadata: dict[str, Any]) -> str:
+    """The text of `README.md` for a model that loads as `repo`.
+
+    `metadata` comes first, then that of the `earlier` cards in their order. The first of them whose text was edited
+    is refreshed, and keeps its edits.
+    """
+    fresh, generated = _sections(config, repo), _metadata(config, repo)
+    parts = [(metadata, ""), *map(_users_part, earlier)]
+    fields = dict(generated)
+    for own, _ in reversed(parts):
+        tags = list(dict.fromkeys([*fields["tags"], *_listed(own.get("tags"))]))
+        fields = {key: value for key, value in fields.items() if key not in LICENCE_KEYS or "license" not in own}
+        fields |= own | {"tags": tags}
+
+    def marked(name: str) -> str:
+        return f"<!-- latent-cot {name} {_checksum(fresh[name])} -->\n{fresh[name]}<!-- /latent-cot -->\n"
+
+    def refreshed(part: re.Match[str]) -> str:
+        if part[1] in fresh and _checksum(part[3]) == part[2]:
+            return marked(part[1])
+        if part[1] in fresh and _checksum(fresh[part[1]]) != part[2]:
+            logger.warning(f"The card's {part[1]} section was edited, so it is kept, and may be out of date.")
+        return part[0]
+
+    text = next((text for _, text in parts if text), "").strip() + "\n"
+    text = SECTION.sub(refreshed, text) if SECTION.search(text) else "\n".join([text, *map(marked, fresh)])
+    header = yaml.safe_dump(fields, sort_keys=False, allow_unicode=True)
+    return f"---\n{header}---\n\n{text.strip()}\n\n<!-- latent-cot metadata {json.dumps(generated)} -->\n"

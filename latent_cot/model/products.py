@@ -3,8 +3,7 @@
 A BLAS may leave such a product to one thread. In a batched product, each thread reads its own parts of the weight.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -70,15 +69,9 @@ def _threaded(layer: Any) -> Forward | None:
     return _by_inputs(_by_outputs(layer.forward, weight.T, layer.bias), weight, layer.bias)
 
 
-@contextmanager
-def threaded_products(modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Inside, those of `modules` that gain by it split their products. Only the rounding differs."""
-    suits = torch.get_num_threads() > 1 and not torch.is_autocast_enabled("cpu")
-    quicker = {layer: forward for layer in modules if suits and (forward := _threaded(layer))}
-    try:
-        for layer, forward in quicker.items():
-            vars(layer)["forward"] = forward
-        yield
-    finally:
-        for layer in quicker:
-            vars(layer).pop("forward", None)
+def split_products(modules: Iterable[nn.Module]) -> None:
+    """Make those modules of a `private_view` that gain by it split their products. Only the rounding differs."""
+    if torch.get_num_threads() > 1 and not torch.is_autocast_enabled("cpu"):
+        for layer in modules:
+            if forward := _threaded(layer):
+                vars(layer)["forward"] = forward

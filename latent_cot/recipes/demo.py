@@ -6,7 +6,7 @@ from typing import Any
 
 from ..data.tasks import is_task
 from ..errors import LatentCoTError
-from ..training.storage import holds_run
+from ..storage import Run
 from .small_backbone import FOR_ANY_DATA, FOR_MAZE
 
 SETTINGS = {
@@ -52,5 +52,5 @@ def settings_for(dataset_name: str | None) -> dict[str, Any]:
 def demo_settings(method: str, dataset_name: str | None = None) -> dict[str, Any]:
     """The demo's recipe for a method, writing to the first of `runs/demo`, `runs/demo-2`, … that holds no result."""
     folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
-    folder = next(path for path in folders if not holds_run(path))
+    folder = next(path for path in folders if not Run(path).holds_run())
     return {"method": method, "output_dir": str(folder)} | settings_for(dataset_name) | METHOD_SETTINGS.get(method, {})

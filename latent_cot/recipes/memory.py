@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from torch import nn
 
 from ..losses.cross_entropy import CHUNK_ELEMENTS
-from ..model.weights import is_adapter_layer
+from ..model.merging import is_adapter_layer
 from ..training import LatentCoTTrainer
 
 # The libraries on a CPU; the context and workspaces on a GPU.

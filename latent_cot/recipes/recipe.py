@@ -3,10 +3,9 @@
 import logging
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from datasets import Dataset
@@ -21,8 +20,10 @@ from ..data.tasks import is_task
 from ..errors import LatentCoTError, nearest
 from ..methods import METHODS
 from ..model import LatentCoTForCausalLM
-from ..training import LatentCoTTrainer, LatentCoTTrainingConfig, storage
-from ..training.restoring import load_backbone, load_student, load_tokenizer
+from ..storage import Run
+from ..storage.loading import load_student, resolve
+from ..storage.sources import load_shapes, load_tokenizer, loading
+from ..training import LatentCoTTrainer, LatentCoTTrainingConfig
 from . import demo, small_backbone
 from .arguments import RunArguments, data_options
 from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
@@ -90,11 +91,7 @@ class Recipe:
 
     def check_output_dir(self) -> None:
         """Refuse a folder that holds another run, before anything is downloaded."""
-        folder, resumes = Path(self.args.output_dir), str(self.args.resume_from_checkpoint).lower()
-        if folder.is_file():
-            raise LatentCoTError(f"{folder} is a file. Give a folder as output_dir.")
-        if storage.holds_run(folder) and resumes in ("none", "false") and not self.args.overwrite_output_dir:
-            raise storage.occupied(folder)
+        Run(self.args.output_dir).starting_point(self.args.resume_from_checkpoint, self.args.overwrite_output_dir)
 
     @cached_property
     def _small_tokenizer(self) -> Any:
@@ -144,24 +141,40 @@ class Recipe:
         """The backbone's tokenizer."""
         if self._small_tokenizer is not None:
             return self._small_tokenizer
-        return load_tokenizer(self.run.model_name_or_path, trust_remote_code=self.run.trust_remote_code)
+        return load_tokenizer(resolve(self.run.model_name_or_path), trust_remote_code=self.run.trust_remote_code)
 
     @property
     def dtype(self) -> str:
         """The dtype in which the backbone is loaded."""
         return self.run.dtype or ("bfloat16" if self.args.bf16 and self.run.use_peft else "float32")
 
+    def load_backbone(self) -> Any:
+        """The first argument of `from_backbone`: the name or folder, or a small backbone that is built here."""
+        set_seed(self.args.seed)
+        source, tokenizer = str(self.run.model_name_or_path), self._small_tokenizer
+        return source if tokenizer is None else small_backbone.build(source, len(tokenizer))
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The keyword arguments with which the backbone is loaded."""
+        if self._small_tokenizer is not None:
+            return {}
+        return {"dtype": self.dtype} | ({"trust_remote_code": True} if self.run.trust_remote_code else {})
+
+    @property
+    def continues(self) -> bool:
+        """Whether the model is a latent-cot export or checkpoint, which has its own projector and markers."""
+        source = resolve(self.run.model_name_or_path)
+        with loading(source) if self.model_options else nullcontext():
+            return bool(self.model_options) and LatentCoTForCausalLM.is_export(str(source), **self.model_options)
+
     def load_model(self) -> LatentCoTForCausalLM:
         """The backbone, wrapped. A latent-cot export goes on with its own projector and markers."""
-        set_seed(self.args.seed)
-        source = str(self.run.model_name_or_path)
-        if self._small_tokenizer is not None:
-            backbone = small_backbone.build(source, len(self._small_tokenizer))
-            return LatentCoTForCausalLM.from_backbone(backbone, seed=self.args.seed)
-        options: dict[str, Any] = {"dtype": self.dtype, "trust_remote_code": self.run.trust_remote_code}
+        if not isinstance(source := self.load_backbone(), str):
+            return LatentCoTForCausalLM.from_backbone(source, seed=self.args.seed)
         if self.run.dry_run:
-            return load_backbone(source, weights=False, **options)
-        return load_student(source, self.args.seed, **options)
+            return load_shapes(resolve(source), **self.model_options)
+        return load_student(source, self.args.seed, **self.model_options)
 
     def peft_config(self) -> LoraConfig | None:
         """LoRA's settings, or `None` for full fine-tuning."""

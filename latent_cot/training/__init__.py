@@ -2,7 +2,6 @@
 
 from .config import POSITIVE, LatentCoTTrainingConfig, setting
 from .module import Batch, Outputs, TrainingModule
-from .restoring import load_model
 from .trainer import Counts, LatentCoTTrainer, token_mean
 
 __all__ = [
@@ -13,7 +12,6 @@ __all__ = [
     "LatentCoTTrainingConfig",
     "Outputs",
     "TrainingModule",
-    "load_model",
     "setting",
     "token_mean",
 ]

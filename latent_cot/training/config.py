@@ -9,18 +9,8 @@ import torch
 from transformers import TrainingArguments
 
 from ..errors import LatentCoTError
+from .stock_fields import check_completed_fields, check_fields
 
-# What the engine, the checkpoints or the export would silently ignore or get wrong.
-UNSUPPORTED = (
-    "auto_find_batch_size",
-    "batch_eval_metrics",
-    "enable_jit_checkpoint",
-    "fsdp",
-    "label_smoothing_factor",
-    "neftune_noise_alpha",
-    "save_on_each_node",
-    "use_liger_kernel",
-)
 POSITIVE = math.ulp(0.0)
 
 
@@ -76,12 +66,20 @@ class LatentCoTTrainingConfig(TrainingArguments):
     projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
     max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
     max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
-    use_chat_template: bool = setting(False, "Put the question in the tokenizer's chat template.")
+    use_chat_template: bool | None = setting(
+        None, "Put the question in the tokenizer's chat template. By default, only if the model was trained so."
+    )
     effective_batch_size: int | None = setting(
         None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
     )
-    overwrite_output_dir: bool = setting(False, "Delete another run's checkpoints in output_dir, and start anew.")
+    overwrite_output_dir: bool = setting(False, "Replace another run's checkpoints and export in output_dir.")
+    export_dtype: str | None = setting(None, "The exported weights' dtype. By default, the model's.")
 
+    # A checkpoint's tensors, its optimiser or its best score hold these, so a resumed run cannot change them.
+    fixed_on_resume: ClassVar[tuple[str, ...]] = (
+        *("projector_hidden_size", "optim", "optim_args", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon"),
+        *("metric_for_best_model", "greater_is_better"),
+    )
     # A read-only property in the base class. A dry run, whose model is only shapes, turns it off.
     place_model_on_device: ClassVar[Any] = None
 
@@ -101,6 +99,7 @@ class LatentCoTTrainingConfig(TrainingArguments):
         if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
             self.ddp_broadcast_buffers = False
         super().__post_init__()
+        check_completed_fields(self)
         if self.deepspeed and self.world_size > 1:
             import deepspeed
 
@@ -119,14 +118,9 @@ class LatentCoTTrainingConfig(TrainingArguments):
                 raise LatentCoTError(f"{item.name} must be {allowed}, not {value}.")
         if self.max_steps == 0 or (self.max_steps < 0 and not self.num_train_epochs > 0):
             raise LatentCoTError("There is nothing to train: set max_steps or num_train_epochs above 0.")
-        for name in UNSUPPORTED:
-            if getattr(self, name):
-                raise LatentCoTError(f"{name} is not supported by latent-cot's trainers. Leave it at its default.")
-        if self.hub_strategy in ("checkpoint", "all_checkpoints"):
-            raise LatentCoTError("Training checkpoints are never published. Use hub_strategy every_save or end.")
-        for options in (self.activation_checkpointing_kwargs, self.gradient_checkpointing_kwargs):
-            if isinstance(options, dict) and options.setdefault("use_reentrant", False):
-                raise LatentCoTError("Reentrant checkpointing loses the latents' gradients. Set use_reentrant=False.")
+        if self.export_dtype not in (None, "float32", "bfloat16", "float16"):
+            raise LatentCoTError(f"export_dtype must be float32, bfloat16 or float16, not {self.export_dtype!r}.")
+        check_fields(self)
 
     def keep_effective_batch(self, devices: int) -> None:
         """Set the micro-batch and the accumulation that make `effective_batch_size` on so many devices."""
@@ -139,6 +133,18 @@ class LatentCoTTrainingConfig(TrainingArguments):
             )
         self.per_device_train_batch_size = micro_batch
         self.gradient_accumulation_steps = size // (micro_batch * devices)
+
+    def own_fields(self) -> list[str]:
+        """The names of the method's own settings."""
+        shared = {item.name for item in fields(LatentCoTTrainingConfig)}
+        return [item.name for item in fields(self) if item.name not in shared]
+
+    @property
+    def sets_schedule(self) -> bool:
+        """Whether the learning rate follows from these settings and the step alone."""
+        engine = self.deepspeed_plugin.deepspeed_config if self.deepspeed_plugin else {}
+        adaptive = self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        return not adaptive and not engine.keys() & {"optimizer", "scheduler"}
 
     def fit_budget(self) -> None:
         """Make `max_steps` or `num_train_epochs` cover all of a method's runs. Most methods have only one."""

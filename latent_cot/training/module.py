@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
@@ -19,6 +20,9 @@ class TrainingModule(nn.Module):
     One call and one backward pass for each batch keep DDP and ZeRO correct. As with peft's models, what this module
     lacks is looked up on the student, so `trainer.model.generate_latent(...)` works.
     """
+
+    # `Trainer` would look this up on the student, and miss its adapters.
+    is_quantized = False
 
     def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
         super().__init__()
@@ -60,6 +64,18 @@ class TrainingModule(nn.Module):
         """The number of parameters, and of those that train."""
         trained = (parameter for parameter in self.parameters() if parameter.requires_grad)
         return count_parameters(self.parameters()), count_parameters(trained)
+
+    def is_finite(self, accelerator: Any) -> bool:
+        """Whether all that trains is finite, on every rank."""
+        tensors = [getattr(tensor, "ds_tensor", tensor).detach() for tensor in self.trained_tensors().values()]
+        broken = torch.stack([(~tensor.isfinite()).any().to(accelerator.device) for tensor in tensors]).sum()
+        return not accelerator.reduce(broken, "sum")
+
+    def move_buffers(self, device: torch.device) -> None:
+        """ZeRO-3 moves only parameters."""
+        for module in self.modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                setattr(module, name, buffer.to(device))
 
     def average_statistics(self, accelerator: Any) -> None:
         """Give every rank the same BatchNorm statistics, so that one checkpoint stands for all."""

@@ -1,26 +1,38 @@
-"""Gets a model and its data ready for a trainer."""
+"""Gets a model ready for a trainer, and refuses one that would not train or not be saved as it is."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+import os
 from typing import Any
 
-import pyarrow.compute as pc
 import torch
-from datasets import Dataset
+from peft import PeftConfig
 from torch import nn
-from torch.nn.utils.rnn import pad_sequence
 
-from ..data import Encoder, Row
-from ..data.encoding import within_limit
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from .module import Batch
+from ..model.adapters import add_adapters, check_adapters, has_adapters
+from ..model.merging import make_plain, trains_own_weights
+from ..model.modeling import without_peft_wrapper
+from ..model.weights import is_quantised
+from ..portable import PortableModel
+from ..storage.loading import load_student
+from .module import TrainingModule
 
 logger = logging.getLogger(__name__)
 
 # Changing one of these changes the latent modules' shapes.
 STRUCTURE = ("feedback", "projector_hidden_size", "use_markers")
+
+
+def as_student(model: Any, seed: int) -> LatentCoTForCausalLM:
+    """Whatever a trainer takes as its model."""
+    model = without_peft_wrapper(model.student if isinstance(model, TrainingModule) else model)
+    if isinstance(model, str | os.PathLike):
+        return load_student(model, seed)
+    if hasattr(model, "generate_latent") and not isinstance(model, LatentCoTForCausalLM):
+        cure = "load_model()" if isinstance(model, PortableModel) else "latent_cot.load_model()"
+        raise LatentCoTError(f"This model runs an export's own code, which cannot train. Load it with {cure}.")
+    return model if isinstance(model, LatentCoTForCausalLM) else LatentCoTForCausalLM.from_backbone(model, seed=seed)
 
 
 def configure(model: LatentCoTForCausalLM, settings: dict[str, Any], seed: int) -> None:
@@ -38,7 +50,7 @@ def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: Any) -> None:
     if max(tokenizer.get_vocab().values()) >= (rows := model.get_input_embeddings().num_embeddings):
         raise LatentCoTError(
             f"The tokenizer has {len(tokenizer)} tokens, and the backbone embeds {rows}. Use the backbone's own "
-            "tokenizer, or resize its embeddings first."
+            "tokenizer, or call model.resize_token_embeddings(len(tokenizer)) first."
         )
     if tokenizer.pad_token_id is None:
         tokenizer.pad_token = tokenizer.eos_token
@@ -49,68 +61,75 @@ def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: Any) -> None:
     model.tokenizer = tokenizer
 
 
-def widen_trainable(module: nn.Module) -> None:
-    """Keep trainable weights in float32, where a small update is not rounded away. ZeRO keeps its own copies."""
+def quantisation(model: LatentCoTForCausalLM) -> str | None:
+    """The name of the method that has quantised the backbone, if one has."""
+    configs = (getattr(config, "quantization_config", None) for config in (model.config, model.config.text_config))
+    config: Any = next(filter(None, configs), None)
+    if (
+        config is None
+        or (isinstance(config, dict) and config.get("dequantize"))
+        or getattr(config, "dequantize", False)
+    ):
+        return None
+    method = config.get("quant_method", "bitsandbytes") if isinstance(config, dict) else config.quant_method
+    return getattr(method, "value", method)
+
+
+def check_placement(model: LatentCoTForCausalLM, adapted: bool, args: Any) -> None:
+    """Refuse weights that are spread over devices, or quantised in a way that cannot train and be exported."""
+    places = set(map(str, (getattr(model, "hf_device_map", None) or {}).values()))
+    if len(places) > 1 or "disk" in places:
+        raise LatentCoTError(
+            f"device_map has spread the model over {', '.join(sorted(places))}. Training needs it on one device; for "
+            "more memory, use DeepSpeed ZeRO-3."
+        )
+    if (method := quantisation(model)) is None:
+        return
+    if method != "bitsandbytes":
+        raise LatentCoTError(f"Weights that {method} has quantised cannot be merged. Use plain ones, or bitsandbytes.")
+    if not adapted and not has_adapters(model):
+        raise LatentCoTError("Quantised weights cannot train. Pass a peft_config, or --use_peft.")
+    if args.deepspeed_plugin is not None:
+        raise LatentCoTError("Quantised weights are not supported under DeepSpeed. Use DDP, or plain weights.")
+
+
+def choose_what_trains(model: LatentCoTForCausalLM, peft_config: PeftConfig | None) -> None:
+    """Add the adapters, and see to it that what the user has not frozen on purpose trains."""
+    backbone = model.backbone
+    if peft_config is not None:
+        if has_adapters(backbone):
+            if any(map(is_quantised, backbone.modules())):
+                raise LatentCoTError("This quantised model already has adapters. Leave peft_config out to train them.")
+            logger.warning("This model already has adapters. They are merged into it, and new ones train.")
+            make_plain(backbone, merge=True)
+        add_adapters(backbone, peft_config)
+    trains = any(parameter.requires_grad for parameter in backbone.parameters())
+    if not trains and not any(parameter.requires_grad for parameter in model.parameters()):
+        raise LatentCoTError(
+            "Every weight of this model is frozen. Pass a peft_config, or call model.requires_grad_()."
+        )
+    check_adapters(backbone)
+    if not trains:
+        logger.warning("The backbone is frozen, so only the projector and the markers train.")
+    if not any(parameter.requires_grad for parameter in model.projector.parameters()):
+        for module in filter(None, [model.projector, model.markers]):
+            module.requires_grad_()
+
+
+def set_precision(module: TrainingModule, args: Any) -> None:
+    """Keep trainable weights in float32, where a small update is not rounded away. ZeRO keeps its own copies.
+
+    The frozen ones follow where they could not compute beside them, or beside autocast's other 16-bit type.
+    """
+    backbone = module.student.backbone
+    mixed = {torch.bfloat16: args.bf16 or args.bf16_full_eval, torch.float16: args.fp16 or args.fp16_full_eval}
+    clash = backbone.dtype in mixed and any(used for dtype, used in mixed.items() if dtype != backbone.dtype)
+    if clash:
+        logger.warning(
+            f"The backbone is in {backbone.dtype}, and autocast uses the other 16-bit type. Keeping it in float32."
+        )
+    everything = clash or trains_own_weights(backbone)
     for parameter in module.parameters():
-        if parameter.requires_grad and parameter.dtype.itemsize < 4 and not hasattr(parameter, "ds_id"):
+        plain = type(parameter) is nn.Parameter and not hasattr(parameter, "ds_id")
+        if plain and parameter.dtype in mixed and (everything or parameter.requires_grad):
             parameter.data = parameter.data.float()
-
-
-def _longest(rows: Dataset, column: str) -> int:
-    return pc.max(pc.list_value_length(rows.with_format("arrow")[column][:])).as_py()
-
-
-def check_chains(examples: Dataset, method: str, needs_steps: bool) -> None:
-    """Refuse data without chains, or without the separate steps that the method needs."""
-    name, longest = examples.info.dataset_name, _longest(examples, "steps")
-    if not longest:
-        raise LatentCoTError(
-            f"{name} has no reasoning steps, so it can be evaluated but not trained on. Add a `steps` column, or name "
-            "it with --columns steps=NAME."
-        )
-    if needs_steps and longest == 1:
-        raise LatentCoTError(
-            f"{method} needs delimited steps, and every chain of {name} is one piece of text. Give `steps` as lists, "
-            "or use a method that takes whole chains, such as pmps."
-        )
-
-
-def encode_training(examples: Dataset, encoder: Encoder, max_length: int, extra: int) -> Dataset:
-    """Encode training examples, and drop those that are too long."""
-    rows = within_limit(encoder.encode(examples), max_length, extra, "training")
-    if encoder.format.drop_last_step and not _longest(rows, "chain_ids"):
-        logger.warning("Every chain is one step, which drop_last_step removes. To train on them, set it to false.")
-    return rows
-
-
-def encode_evaluation(examples: Dataset, encoder: Encoder, max_length: int, extra: int) -> Dataset:
-    """Encode evaluation examples. One that is too long loses its chain first, so that it still counts for accuracy."""
-    rows = encoder.encode(examples)
-    if long := {index for index, length in enumerate(rows["length"][:]) if length > max_length}:
-        shortened = examples.map(
-            lambda row, index: {"steps": [] if index in long else row["steps"]},
-            with_indices=True,
-            features=examples.features,
-            keep_in_memory=True,
-        )
-        rows = encoder.encode(shortened)
-    return within_limit(rows, max_length, extra, "evaluation")
-
-
-@dataclass
-class Rows:
-    """A batch's examples, in a wrapper that the code that moves tensors to the device does not look into."""
-
-    rows: list[Row]
-
-
-@dataclass
-class Collator:
-    """A method's layout of a batch, and the examples themselves for evaluation."""
-
-    layout: Callable[[list[Row]], Batch] | None
-
-    def __call__(self, rows: list[Row]) -> Batch:
-        answers = pad_sequence([torch.tensor(row["answer_ids"]) for row in rows], batch_first=True, padding_value=-100)
-        # `Trainer` takes the batch size from the first tensor.
-        return {"answer_ids": answers, "examples": Rows(rows)} | (self.layout(rows) if self.layout else {})

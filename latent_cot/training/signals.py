@@ -1,5 +1,6 @@
 """Saves a checkpoint when the scheduler asks the job to end."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -8,7 +9,20 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch.utils.data import get_worker_info
 from transformers import TrainerCallback
+
+
+class WorkerShield:
+    """Launchers signal every process of a job. While this is `up`, a data loader's workers outlive SIGTERM."""
+
+    def __init__(self) -> None:
+        self.up = torch.zeros((), dtype=torch.bool).share_memory_()
+
+    def cover_this_worker(self) -> None:
+        """Called for each batch, because torch installs its own handler after a worker has started."""
+        if get_worker_info() is not None:
+            signal.signal(signal.SIGTERM, lambda *_: self.up or os._exit(0))
 
 
 class SaveOnTermination(TrainerCallback):
@@ -17,6 +31,16 @@ class SaveOnTermination(TrainerCallback):
     def __init__(self) -> None:
         self.received = self.stopped = False
         self.group: Any = None
+        self._shield: WorkerShield | None = None
+
+    def shield(self) -> WorkerShield:
+        """One that is up while this listens."""
+        self._shield = WorkerShield()
+        return self._shield
+
+    def _raise_shield(self, up: bool) -> None:
+        if self._shield is not None:
+            self._shield.up.fill_(up)
 
     @contextmanager
     def listening(self, world_size: int) -> Iterator[None]:
@@ -29,9 +53,11 @@ class SaveOnTermination(TrainerCallback):
             yield
             return
         previous = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "received", True))
+        self._raise_shield(True)
         try:
             yield
         finally:
+            self._raise_shield(False)
             signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:

@@ -1,6 +1,7 @@
 """Two real CPU ranks, with real DDP and real DeepSpeed."""
 
 import json
+import os
 import shutil
 import socket
 
@@ -13,22 +14,28 @@ from transformers import AutoModel, GenerationConfig
 from latent_cot import load_model
 from latent_cot.methods import METHODS
 from tests.distributed.worker import EVALUATION, ROWS
-from tests.helpers import SUMS, make_tokenizer, make_trainer, run, run_without_library, save_backbone
+from tests.helpers import DEVICE, SUMS, make_tokenizer, make_trainer, run, run_without_library, save_backbone
 
 pytest.importorskip("deepspeed")
 pytestmark = pytest.mark.xdist_group("two_ranks")
+# With DEVICE=cuda the ranks get a GPU each, and stay on the CPU where there is only one.
+TWO_GPUS = DEVICE == "cuda" and len(gpus := os.environ["TEST_GPUS"].split(",")) > 1
+RANKS = {"CUDA_VISIBLE_DEVICES": ",".join(gpus[:2]) if TWO_GPUS else ""}
 
 SAME_AS_DDP = ["zero2-pmps", "zero3-pmps-checkpointing"]
 SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "zero3_offload-pmps-lora"]
 RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora"]
 OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
+IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_offload")]
+GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
 CASES = [
     # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
     "zero3-pmps-still",
     *("ddp-pmps", "ddp-pmps-lora", "ddp-pmps-checkpointing", *SAME_AS_DDP, *SAME_AS_DDP_WITH_LORA),
     *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
     *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora"),
-    "zero3-pmps-gpt2-lora-bf16",
+    *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
+    *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower", "ddp-pmps-readout", "zero3-pmps-readout"),
 ]
 
 
@@ -41,7 +48,7 @@ def folder(tmp_path_factory, trained):
     stops = [0, *make_tokenizer().encode("67")]
     GenerationConfig(eos_token_id=stops).save_pretrained(shutil.copytree(trained, folder / "trained"))
     launch = ["torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc_per_node", 2]
-    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, timeout=840)
+    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, timeout=840, env=RANKS)
     return folder
 
 
@@ -68,11 +75,39 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
 @pytest.mark.parametrize(
     ("case", "reference"),
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
+    + [("zero3-pmps-readout", "ddp-pmps-readout")]
     + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
     + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],
 )
 def test_one_global_batch_gives_the_same_losses_and_gradient_norms(folder, case, reference):
     assert curves(seen(folder, case)["log"]) == pytest.approx(curves(seen(folder, reference)["log"]), rel=1e-3)
+
+
+@pytest.mark.parametrize("case", IN_BF16)
+def test_so_it_does_in_bfloat16_within_its_rounding(folder, case):
+    assert curves(seen(folder, case)["log"]) == pytest.approx(
+        curves(seen(folder, "ddp-pmps-lora-bf16")["log"]), rel=0.15
+    )
+
+
+@pytest.mark.parametrize("case", GENTLY)
+def test_updates_below_bfloat16s_step_reach_the_checkpoint_and_the_export(folder, case):
+    for source in (folder / case, folder / case / "checkpoint-4"):
+        moved = (load_model(source).backbone.model.norm.weight - 1).abs()
+        assert (moved > 0).all() and (moved < 1e-4).all()
+
+
+def test_a_changed_learning_rate_is_applied_under_deepspeed(folder):
+    slower, usual = (seen(folder, f"zero2-pmps{end}") for end in ("-resumed-slower", "-resumed"))
+    assert slower["log"][2]["learning_rate"] == pytest.approx(usual["log"][2]["learning_rate"] / 100)
+    start = load_model(folder / "zero2-pmps-resumed/checkpoint-2").markers.weight
+    steps = [(each["tensors"]["student.markers.weight"] - start).norm() for each in (slower, usual)]
+    assert steps[0] < steps[1] / 50
+
+
+@pytest.mark.parametrize("case", ["zero2-pmps-still", "zero3-pmps-still"])
+def test_evaluation_may_come_before_training(folder, case):
+    assert seen(folder, case)["accuracy_before"] == seen(folder, case)["accuracy"] == 4 / 5
 
 
 def test_two_ranks_equal_one_process_that_accumulates(folder, tmp_path):
@@ -144,6 +179,7 @@ def test_accelerate_launches_the_example_with_the_shipped_files(backbone_dir, su
         1,
         "--max_new_tokens",
         6,
+        env=RANKS,
     )
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["devices"], record["effective_batch_size"]) == (2, 4)

@@ -8,16 +8,23 @@ import sys
 from pathlib import Path
 
 import torch
+from accelerate.utils import send_to_device
 from transformers import TrainerCallback
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from latent_cot.methods import METHODS
-from latent_cot.training import storage
+from latent_cot.model.weights import collect
 from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora
 
 # In this order, the first rank's first micro-batch of each step has no chain.
 ROWS = [*RAGGED[:2], *RAGGED[2:4], *SUMS[:4], *RAGGED[:2], *SUMS[2:8]]
 EVALUATION = [*SUMS[:4], RAGGED[3]]
+
+DDP_SETTINGS = {
+    **{"ddp_find_unused_parameters": True, "ddp_bucket_cap_mb": 1, "ddp_broadcast_buffers": True},
+    **{"ddp_static_graph": False, "ddp_backend": "gloo", "ddp_timeout": 600, "local_rank": 0},
+    **{"average_tokens_across_devices": False, "log_on_each_node": False, "log_level_replica": "error"},
+}
 
 
 class Stop(TrainerCallback):
@@ -48,7 +55,13 @@ def run_case(folder, case):
         "save_steps": 2,
         "disable_tqdm": True,
     }
-    trainer_class, name = METHODS[method], case.replace("-stopped", "-resumed")
+    settings |= DDP_SETTINGS if "options" in options else {}
+    settings |= {"train_sampling_strategy": "group_by_length"} if "options" in options else {}
+    settings |= {"readout_weight": 1.0} if "readout" in options else {}
+    # Far below what bfloat16 can add to a weight of 1.
+    settings |= {"learning_rate": 1e-5, "adam_epsilon": 1e-8} if "gently" in options else {}
+    settings |= {"learning_rate": 1e-5} if "slower" in options else {}
+    trainer_class, name = METHODS[method], case.replace("-stopped", "-resumed").removesuffix("-slower")
     trainer = trainer_class(
         str(folder / ("trained" if "still" in options else "gpt2" if "gpt2" in options else "llama")),
         trainer_class.config_class(output_dir=str(folder / name), **settings),
@@ -56,20 +69,23 @@ def run_case(folder, case):
         peft_config=lora(init_lora_weights="still" in options) if "lora" in options else None,
         callbacks=[Stop()] if "stopped" in options else [],
     )
-    start = storage.collect(trainer.model.trained_tensors())
-    trainer.train(resume_from_checkpoint="resumed" in options)
+    start = collect(trainer.model, trainer.model.trained_tensors())
+    before = trainer.predict(EVALUATION).metrics["test_accuracy"] if "still" in options else None
+    trainer.train(str(folder / name / "checkpoint-2") if "slower" in options else "resumed" in options)
     output = trainer.predict(EVALUATION)
     trainer.save_model()
     batch = trainer.processing_class([SUMS[0]["question"]], return_tensors="pt")
+    details = {"max_new_tokens": 6, "return_dict_in_generate": True}
     return {
         "engine": type(trainer.model_wrapped).__name__,
         "partitioned": hasattr(trainer.model.get_input_embeddings().weight, "ds_id"),
         "log": [line for line in trainer.state.log_history if "loss" in line],
         "start": start,
-        "tensors": storage.collect(trainer.model.trained_tensors()),
+        "tensors": collect(trainer.model, trainer.model.trained_tensors(), masters=True),
+        "accuracy_before": before,
         "predictions": [row[row >= 0].tolist() for row in output.predictions],
         "accuracy": output.metrics["test_accuracy"],
-        "output": dict(trainer.model.generate_latent(**batch, max_new_tokens=6, return_dict_in_generate=True)),
+        "output": send_to_device(dict(trainer.model.train().generate_latent(**batch, **details)), "cpu"),
     }
 
 

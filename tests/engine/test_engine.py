@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
 from tests import reference
-from tests.helpers import make_backbone, make_trainer, whole_batch
+from tests.helpers import DEVICE, make_backbone, make_trainer, on_device, whole_batch
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -29,6 +29,25 @@ def test_trunk_and_branch_equal_each_sequence_alone(seed):
         assert_close(states, reference.run(backbone, embeds)[1][-1])
         alone = reference.run(backbone, embeds[: forks[b]], vectors[: kept[b], b], reference.embed(backbone, tails[b]))
         assert_close(ends[b], alone[1][-1, -len(tails[b]) :])
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@torch.no_grad()
+def test_in_bfloat16_a_latent_step_is_as_exact_as_the_trunk_where_scores_are_large(autocast):
+    shape = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "head_dim": 64}
+    backbone = make_backbone("qwen2", **shape, num_hidden_layers=1, rope_parameters={"rope_theta": 1e6}).bfloat16()
+    # In the dimensions that rotate slowest, these biases add 750 to every score.
+    bias, attention = torch.zeros(64), backbone.model.layers[0].self_attn
+    bias[24:32] = bias[56:] = 1
+    attention.k_proj.bias.copy_(54 * bias), attention.q_proj.bias.copy_(7 * bias.repeat(2))
+    prepare_backbone(backbone)
+    trunk = on_device(pack([[*torch.randint(2, 250, (40,)).tolist(), 7] for _ in range(4)]))
+    with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast):
+        branch = Branch(
+            backbone, trunk, on_device(fork(pack([[0] * 41] * 4), [40] * 4)), reference.embed(backbone, [7])[0]
+        )
+    wanted = branch.trunk_states[-1][trunk["starts"] + 40].float()
+    assert (branch.state - wanted).norm() < 0.03 * wanted.norm()
 
 
 def test_later_tokens_and_batch_mates_never_change_earlier_states():

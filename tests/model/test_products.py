@@ -7,7 +7,8 @@ from torch import nn
 from torch.testing import assert_close
 from transformers.pytorch_utils import Conv1D
 
-from latent_cot.model.products import threaded_products
+from latent_cot.model.products import split_products
+from latent_cot.portable.context import private_view
 from tests.helpers import make_model
 
 # Wide enough for the products to be split. 1,001 has no factor of two, as GPT-2's vocabulary has none.
@@ -20,6 +21,11 @@ def threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+def split(layer):
+    split_products([view := private_view(layer)])
+    return view
 
 
 def operations(function):
@@ -42,8 +48,7 @@ def test_a_split_product_is_the_plain_one_for_any_number_of_rows(build, count):
     size = layer.nx if isinstance(layer, Conv1D) else layer.in_features
     for shape in [(), (1, 1), (2, 3), (0,), (5, 7), (200,)]:
         inputs = torch.randn(*shape, size)
-        with threaded_products([layer]):
-            outputs, used = operations(partial(layer, inputs))
+        outputs, used = operations(partial(split(layer), inputs))
         assert bool(used & {"bmm", "baddbmm"}) == (0 < math.prod(shape) < 200)
         assert outputs.is_contiguous()
         assert_close(outputs, layer(inputs))
@@ -76,17 +81,14 @@ def test_layers_are_left_as_they_were_even_after_an_error():
 
 def test_other_precisions_and_unsuitable_sizes_keep_the_plain_product():
     layers = [nn.Linear(512, 512).bfloat16(), nn.Linear(512, 512, device="meta"), nn.Linear(64, 64)]
-    with threaded_products(layers):
-        assert not any("forward" in vars(layer) for layer in layers)
-    with torch.no_grad(), threaded_products([prime := Conv1D(521, 1009)]):
-        assert "addmm" in operations(partial(prime, torch.ones(1, 1009)))[1]
-    layer = nn.Linear(512, 512)
-    with torch.autocast("cpu"), threaded_products([layer]):
-        assert "forward" not in vars(layer)
+    assert not any("forward" in vars(split(layer)) for layer in layers)
+    with torch.no_grad():
+        assert "addmm" in operations(partial(split(Conv1D(521, 1009)), torch.ones(1, 1009)))[1]
+    with torch.autocast("cpu"):
+        assert "forward" not in vars(split(nn.Linear(512, 512)))
 
 
 @torch.no_grad()
 def test_many_threads_do_not_cut_a_weight_into_slivers():
     torch.set_num_threads(16)
-    with threaded_products([layer := nn.Linear(512, 512)]):
-        assert "addmm" in operations(partial(layer, torch.ones(1, 512)))[1]
+    assert "addmm" in operations(partial(split(nn.Linear(512, 512)), torch.ones(1, 512)))[1]

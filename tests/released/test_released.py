@@ -12,6 +12,8 @@ from latent_cot import load_model
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
+# Unset, a second stage now keeps the chat template that it used to lose.
+CORRECTED = {"*use_chat_template=False": "*use_chat_template=None"}
 SAMPLES = sorted(str(path.parent.relative_to(HERE)) for path in HERE.rglob("expected.json"))
 
 
@@ -50,4 +52,5 @@ def test_every_released_name_argument_default_and_flag_is_still_there(snapshot):
         assert name in today
         in_order = [word for word in released if not word.startswith("*")]
         assert today[name][: len(in_order)] == in_order, name
-        assert {word.lstrip("*") for word in released} <= {word.lstrip("*") for word in today[name]}, name
+        words = {CORRECTED.get(word, word).lstrip("*") for word in released}
+        assert words <= {word.lstrip("*") for word in today[name]}, name

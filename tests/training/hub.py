@@ -35,19 +35,26 @@ class Handler(BaseHTTPRequestHandler):
             request = json.loads(body)
             repo = f"{request.get('organization') or 'me'}/{request['name']}"
             self.server.commits.setdefault(repo, [{}])
+            self.server.requests[repo] = request
             return self.reply({"url": f"{url}/{repo}"})
         repo, action = re.match(r"/api/models/([^/]+/[^/]+)/(\w+)", self.path).groups()
         if repo.endswith("broken"):
             return self.reply({"error": "Internal error"}, 500)
+        if repo.endswith("slow"):
+            self.server.open.wait()
         if action == "preupload":
             regular = {"uploadMode": "regular", "shouldIgnore": False}
             return self.reply({"files": [{"path": file["path"]} | regular for file in json.loads(body)["files"]]})
         files = [line["value"] for line in map(json.loads, body.splitlines()) if line["key"] == "file"]
-        commits = self.server.commits[repo]
+        commits, self.server.revisions[repo] = self.server.commits[repo], self.path.rpartition("/")[2]
         commits.append(commits[-1] | {file["path"]: base64.b64decode(file["content"]) for file in files})
         self.reply({"commitUrl": f"{url}/{repo}/commit/{len(commits):040x}", "commitOid": f"{len(commits):040x}"})
 
     def do_GET(self):
+        if self.path == "/open":
+            return self.server.open.set() or self.reply({})
+        if "secret" in self.path and self.headers.get("Authorization") != f"Bearer {TOKEN}":
+            return self.reply({"error": "Invalid credentials"}, 401, X_Error_Code="RepoNotFound")
         route = re.match(r"(/api/models)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", unquote(urlparse(self.path).path))
         if not route or route[2] not in self.server.commits:
             return self.reply({}, 404, X_Error_Code="RepoNotFound")
@@ -69,6 +76,8 @@ def serve():
     """Yields the server. `commits[repo]` lists each commit's files, and `env` points a new process at it."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.commits, server.url = {}, f"http://127.0.0.1:{server.server_port}"
+        # Uploads to a repository that ends in `slow` wait for `GET /open`.
+        server.requests, server.revisions, server.open = {}, {}, threading.Event()
         server.env = {"HF_ENDPOINT": server.url, "HF_HUB_OFFLINE": "0", "HF_TOKEN": TOKEN, "NO_PROXY": "127.0.0.1"}
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server

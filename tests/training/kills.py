@@ -15,7 +15,7 @@ from pathlib import Path
 
 import latent_cot.recipes.recipe  # noqa: F401
 from latent_cot.cli import main
-from latent_cot.training.storage import checkpoints_in
+from latent_cot.storage import Run
 
 
 def start(flags):
@@ -36,7 +36,7 @@ def status_of(pid):
 
 
 def last_step(folder):
-    return max((int(path.name.split("-")[1]) for path in checkpoints_in(folder)), default=0)
+    return max((int(path.name.split("-")[1]) for path in Run(folder).checkpoints()), default=0)
 
 
 def wait_for(folder, step, pid, seconds=math.inf):

@@ -15,8 +15,11 @@ from tests.training import hub
 
 pytestmark = pytest.mark.xdist_group("hub")
 PUSHES = """
-import json, sys, time
+import json, os, sys, time
 from pathlib import Path
+from urllib.request import urlopen
+from huggingface_hub import upload_file
+from transformers import TrainerCallback
 from latent_cot import LatentCoTError, LatentCoTForCausalLM
 from latent_cot.cli import main
 from tests.helpers import SUMS, lora, make_trainer
@@ -27,7 +30,7 @@ folder, trained, data, token = Path(sys.argv[1]), *sys.argv[2:]
 LatentCoTForCausalLM.from_pretrained(trained).push_to_hub("me/by-model")
 flags = f"--model_name_or_path me/by-model --dataset_name {data} --output_dir {folder / 'flag'} --use_peft"
 flags += " --max_steps 4 --save_steps 2 --learning_rate 1e-4 --validation_size 2 --disable_tqdm true"
-main(["train", *flags.split(), "--push_to_hub", "--hub_model_id", "me/by-flag", "--hub_token", token])
+main(["train", *flags.split(), "--push_to_hub", "--hub_model_id", "me/by-flag", "--hub_always_push", "--hub_token", token])
 errors = {}
 for name, options in {"by-trainer": {}, "refused": {"token": "hf_wrong"}, "broken": {}}.items():
     trainer = make_trainer(folder / name, peft_config=lora(), hub_model_id=f"me/{name}", save_strategy="steps")
@@ -42,6 +45,23 @@ try:
     make_trainer(folder / "early", **settings | {"hub_model_id": "me/new"}, hub_token="hf_wrong")
 except LatentCoTError as error:
     errors["early"] = str(error)
+
+class Open(TrainerCallback):
+    def on_train_end(self, *args, **kwargs):
+        urlopen(os.environ["HF_ENDPOINT"] + "/open")
+for name, more in {"slow": {}, "always": {"hub_always_push": True}, "end": {"hub_strategy": "end"}}.items():
+    options = settings | {"hub_model_id": f"me/{name}", "save_steps": 1, "hub_revision": "other"} | more
+    make_trainer(folder / name, extra={"callbacks": [Open()]}, **options).train()
+
+trainer = make_trainer(folder / "secret", hub_model_id="me/secret", hub_private_repo=True)
+trainer.push_to_hub(tags=["maths"], license="mit")
+(folder / "edited.md").write_text((folder / "secret/README.md").read_text() + "Written on the Hub.")
+upload_file(path_or_fileobj=folder / "edited.md", path_in_repo="README.md", repo_id="me/secret")
+trainer.train(), trainer.push_to_hub(blocking=False).result()
+del os.environ["HF_TOKEN"]
+model = LatentCoTForCausalLM.from_backbone("me/secret", token=token)
+make_trainer(folder / "from-secret", model, extra={"processing_class": None}).save_model()
+LatentCoTForCausalLM.from_pretrained("me/secret", token=token).push_to_hub("me/copy", token=token, tags=["copied"])
 print(json.dumps(errors))
 """
 
@@ -98,6 +118,32 @@ def test_failures_name_the_cure_and_the_local_export_survives(server):
     assert server.errors["steps"] == 3 and "A push during training failed" in server.warnings
     for name in ("refused", "broken"):
         assert (server.folder / name / "model.safetensors").exists() and load_model(server.folder / name)
+
+
+def test_a_slow_upload_is_skipped_and_never_waited_for(server):
+    assert [len(server.commits[f"me/{name}"]) - 1 for name in ("slow", "always", "end")] == [1, 3, 0]
+    assert server.revisions["me/always"] == "other"
+
+
+def test_tags_a_card_that_was_edited_on_the_hub_and_the_token_are_kept(server):
+    for repo in ("me/secret", "me/copy"):
+        edited = ModelCard(card(server, repo))
+        assert edited.data.license == "mit" and "maths" in edited.data.tags
+        assert "Written on the Hub." in edited.text and "| steps | `3` |" in edited.text
+    assert "copied" in edited.data.tags and "tokenizer.json" in server.commits["me/copy"][-1]
+    assert (
+        server.requests["me/secret"].get("visibility", "private") == "private" and len(server.requests["me/secret"]) > 2
+    )
+    derived = ModelCard.load(server.folder / "from-secret/README.md").data
+    assert (derived.base_model, derived.license) == ("me/secret", "mit")
+
+
+def test_a_loaded_export_is_pushed_without_the_library(server, trained, tmp_path):
+    code = "from transformers import AutoModel\n"
+    code += "AutoModel.from_pretrained(sys.argv[1], trust_remote_code=True).push_to_hub('me/alone')"
+    run_without_library(code, trained, cwd=tmp_path, env=server.env | {"HF_HOME": str(tmp_path)})
+    assert server.commits["me/alone"][-1].keys() == server.commits["me/by-model"][-1].keys()
+    assert 'from_pretrained("me/alone"' in card(server, "me/alone") and "`pmps`" in card(server, "me/alone")
 
 
 def test_an_unreachable_hub_is_one_line_without_retries(sums_file, tmp_path):

@@ -7,8 +7,8 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 from latent_cot.methods import METHODS
+from latent_cot.model.adapters import add_adapters
 from latent_cot.training.lean_layers import LeanDropout, LeanLoraLinear, _draw_mask, streamline
-from latent_cot.training.lora import add_adapters
 from tests.helpers import (
     SMALL,
     assert_same_gradients,

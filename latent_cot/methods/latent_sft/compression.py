@@ -16,9 +16,9 @@ from ...data import Row
 from ...engine import Packing, Targets, pack, run_trunk
 from ...losses.cross_entropy import CHUNK_ELEMENTS
 from ...model import LatentCoTForCausalLM
-from ...model.feedback import mix_embeddings
+from ...model.adapters import adapt_embeddings, add_adapters
+from ...portable.feedback import mix_embeddings
 from ...training import Batch, Counts, Outputs, TrainingModule, token_mean
-from ...training.lora import add_adapters
 from .config import LatentSFTBase
 
 # Stands where a vector will, and where nothing is predicted.
@@ -108,7 +108,8 @@ class CompressionTrainer(LatentSFTBase):
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         module = CompressionModule(model, **self.parts)
         if self.stage != "decoder" and self.adapters is not None:
-            add_adapters(self.parts["encoder"], self.adapters, with_embeddings=True)
+            add_adapters(self.parts["encoder"], self.adapters)
+            adapt_embeddings(self.parts["encoder"], self.adapters)
         if self.stage != "union":
             (model if self.stage == "encoder" else module.heads).requires_grad_(False)
         return module

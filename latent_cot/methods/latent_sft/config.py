@@ -27,6 +27,8 @@ class LatentSFTConfig(LatentCoTTrainingConfig):
     gumbel_scale: float = setting(1.0, "s, the scale of the noise on the soft labels.", 0)
     gumbel_temperature: float = setting(1.0, "τ, the temperature of the noisy soft labels.", POSITIVE)
 
+    fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "stage1_length", "stage1_learning_rate")
+
     def fit_budget(self) -> None:
         whole = 1 + 3 * self.stage1_length
         self.num_train_epochs /= whole  # type: ignore[has-type]

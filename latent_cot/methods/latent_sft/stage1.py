@@ -19,20 +19,28 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 from transformers import IntervalStrategy
 
+from ...data import Encoder
 from ...files import flush
 from ...model import LatentCoTForCausalLM
-from ...training import storage
-from ...training.lora import plain_copy, remove_adapters
+from ...model.adapters import plain_copy
+from ...model.merging import make_plain
+from ...model.weights import collect
+from ...storage import Run
+from ...storage.checkpoint import assign
+from ...storage.run import writing
+from ...training.resuming import check_identity
 from .compression import CompressionModule, CompressionTrainer, chunks_of, encoder_layout
 from .config import LatentSFTBase
 
 RUNS = ("encoder", "decoder", "union")
 
 
-def _untrained(model: LatentCoTForCausalLM) -> CompressionModule:
+def _untrained(model: LatentCoTForCausalLM, encoder: Encoder) -> CompressionModule:
     decoder = LatentCoTForCausalLM.from_backbone(plain_copy(model.backbone))
     mean = model.get_input_embeddings().weight.detach().mean(dim=0, keepdim=True)
     decoder.config.update({"feedback": "mixture", "use_markers": False, "mixture_top_k": model.config.mixture_top_k})
+    # So that stage 1 trains on the same prompt.
+    decoder.config.update(encoder.inference_settings() | {"method": model.config.method})
     decoder.reset_latent_modules()
     mark = nn.Embedding.from_pretrained(mean, freeze=False)
     return CompressionModule(decoder, encoder=plain_copy(model.backbone).base_model, mark=mark)
@@ -61,15 +69,15 @@ def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> Non
         processing_class=trainer.processing_class,
         peft_config=trainer.peft_config,
     )
-    run.train(resume_from_checkpoint=bool(storage.checkpoints_in(folder)))
-    remove_adapters(module, merge=True)
-    for parameter in module.parameters():
+    run.train(resume_from_checkpoint=bool(Run(folder).checkpoints()))
+    make_plain(module, merge=True, dtype=dtype)
+    for parameter in module.requires_grad_().parameters():
         parameter.data = parameter.data.to(dtype)
     if trainer.args.should_save:
-        with storage.writing(staging := folder / ".finished"):
+        with writing(staging := folder / ".finished"):
             staging.mkdir(exist_ok=True)
             identity = {"identity": json.dumps(trainer.run_identity())}
-            save_file(storage.collect(module.trained_tensors()), staging / file.name, identity)
+            save_file(collect(module, module.trained_tensors()), staging / file.name, identity)
             flush(staging)
             (staging / file.name).replace(file)
         shutil.rmtree(folder)
@@ -80,12 +88,15 @@ def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> Non
 
 def train_stage1(trainer: LatentSFTBase, folder: Path) -> CompressionModule:
     """The union's encoder and decoder, merged, after whichever runs are still to do."""
-    module, files = _untrained(trainer.model.student), [folder / f"{name}.safetensors" for name in RUNS]
+    module, files = (
+        _untrained(trainer.model.student, trainer.encoder),
+        [folder / f"{name}.safetensors" for name in RUNS],
+    )
     finished = max((number for number, file in enumerate(files, 1) if file.exists()), default=0)
     if finished:
         with safe_open(file := files[finished - 1], "pt") as stored:
-            trainer.check_identity(file, json.loads(stored.metadata()["identity"]))
-        storage.assign(file, load_file(file), module.trained_tensors())
+            check_identity(file, json.loads(stored.metadata()["identity"]), trainer.run_identity(), trainer.args)
+        assign(file, load_file(file), module)
     trainer.accelerator.wait_for_everyone()
     for file in files[finished:]:
         _train(trainer, module, file)

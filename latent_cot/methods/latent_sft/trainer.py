@@ -11,10 +11,16 @@ import torch
 from numpy.typing import NDArray
 
 from ...engine import pack, run_trunk, targets
+from ...errors import LatentCoTError
 from ...model import LatentCoTForCausalLM
-from ...model.feedback import mix_embeddings
-from ...training import Batch, Counts, Outputs, TrainingModule, storage, token_mean
+from ...model.adapters import add_adapters, has_adapters
+from ...model.merging import make_plain
+from ...portable.feedback import mix_embeddings
+from ...storage.run import STAGES
+from ...training import Batch, Counts, Outputs, TrainingModule, token_mean
+from ...training.lean_layers import streamline
 from ...training.monitoring import count_parameters
+from ...training.preparing import quantisation, set_precision
 from .config import LatentSFTBase
 from .stage1 import train_stage1, with_soft_labels
 
@@ -40,6 +46,12 @@ class LatentSFTTrainer(LatentSFTBase):
     """
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        if quantisation(model):
+            raise LatentCoTError(
+                "latent_sft merges its adapters between runs, which needs weights that are not quantised."
+            )
+        if self.peft_config is None and (has_adapters(model) or not all(p.requires_grad for p in model.parameters())):
+            raise LatentCoTError("Each run of latent_sft trains new adapters or all weights. Pass a peft_config.")
         return LatentSFTModule(model)
 
     def extra_parameters(self) -> dict[str, int]:
@@ -50,16 +62,17 @@ class LatentSFTTrainer(LatentSFTBase):
     def run_earlier_stages(self) -> None:
         if "soft_ids" in self.train_dataset.column_names:  # type: ignore[has-type]
             return
-        folder, student = Path(self.args.output_dir, storage.STAGES_FOLDER), self.model.student
+        folder, student = Path(self.args.output_dir, STAGES), self.model.student
         union = train_stage1(self, folder)
         self.train_dataset = with_soft_labels(self, union, self.train_dataset, folder)  # type: ignore[has-type]
-        own = {name.replace(".base_layer", ""): value for name, value in student.backbone.named_parameters()}
-        for name, value in union.student.backbone.named_parameters():
-            own[name].data.copy_(value)
-        # The frozen weights are no longer those that the name would load, so the run keeps a copy.
-        student.name_or_path, self.frozen_sample = "", storage.frozen_sample(self.model)
-        # As in a run that was resumed here.
+        make_plain(student.backbone, merge=False)
+        student.backbone.load_state_dict(union.student.backbone.state_dict())
+        # Some initialisations read the weights, so the adapters come after them. As in a run that was resumed here.
         torch.manual_seed(self.args.seed)
+        if self.peft_config is not None:
+            add_adapters(student.backbone, self.peft_config)
+            set_precision(self.model, self.args)
+            streamline(self.model)
 
     def _noisy(self, ids: NDArray[Any], shares: NDArray[Any], draw: np.random.Generator) -> NDArray[Any]:
         """One example's log-shares (M, K) under Gumbel noise, drawn again while a latent would read as the end."""

@@ -118,11 +118,11 @@ def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfi
 
 
 def generate_latent(
-    model: Any, ids: Tensor, mask: Tensor, steps: int, edit: EditLatent | None, config: GenerationConfig, **kwargs: Any
+    model: Any, context: Context, steps: int, edit: EditLatent | None, config: GenerationConfig, **kwargs: Any
 ) -> Tensor | LatentGenerateOutput:
-    """See [`LatentCoTForCausalLM.generate_latent`]. `ids` and `mask` are whole prompts, padded on the left."""
-    _fit_positions(model, mask, steps, config)
-    batch, context = len(ids), Context(model.backbone, ids, mask)
+    """See [`LatentCoTForCausalLM.generate_latent`]. `context` holds whole prompts, padded on the left."""
+    _fit_positions(model, context.mask, steps, config)
+    ids, batch = context.ids, len(context.ids)
     if model.config.use_markers:
         markers = model.marker_embeddings().expand(batch, -1, -1)
         context.append(markers[:, :1])
@@ -150,7 +150,7 @@ def generate_latent(
         first_pass = output.hidden_states[0][-1]
         states.append(first_pass[:: len(first_pass) // batch, 0])
     empty = context.waiting[0].new_zeros(batch, 0, model.config.hidden_size)
-    latents = torch.stack(states, dim=1) * latent_mask[..., None] if states else empty
+    latents = torch.stack([state.to(empty) for state in states], dim=1) * latent_mask[..., None] if states else empty
     copies = len(output.sequences) // batch
     return LatentGenerateOutput(
         sequences=output.sequences[:, start:],

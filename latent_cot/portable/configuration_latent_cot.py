@@ -5,7 +5,7 @@ from typing import Any
 from transformers import AutoConfig, PreTrainedConfig
 from transformers.configuration_utils import SubConfigSpec
 
-FORMAT_VERSION = 1
+NEWEST_FORMAT = 2
 
 
 class LatentCoTConfig(PreTrainedConfig):
@@ -13,7 +13,7 @@ class LatentCoTConfig(PreTrainedConfig):
 
     Args:
         text_config: The backbone's configuration.
-        format_version: The version of the export format.
+        format_version: The oldest format that can describe the model. 2 says that its prompt needs the tokenizer.
         method: The method that trained the model. Inference never reads it.
         num_latents: The number of latent steps N; with a `stop_token_id`, the most that may run.
         feedback: How a state becomes the next input: `"projector"`, `"identity"`, `"gaussian"` or `"mixture"`.
@@ -24,13 +24,16 @@ class LatentCoTConfig(PreTrainedConfig):
         latent_temperature: Above 0, the Gaussian head and the decision to stop are sampled.
         embedding_scale: The unit in which the Gaussian head models embeddings.
         mixture_top_k: The number of token embeddings in a mixture.
-        prompt_template: The text around `{question}`, for the record; inference uses the ids below.
+        prompt_template: The method's own text around `{question}`.
         use_chat_template: Whether the tokenizer's chat template was put around that text.
         drop_last_step: Whether the written chains were trained without their last step.
         prompt_prefix_ids: Tokens put before the question.
         prompt_suffix_ids: Tokens put after the question.
         leading_special_ids: What the tokenizer puts before any text. A prompt prefix takes its place.
         answer_prefix_ids: Tokens forced after the latents, such as those of `The answer is:`.
+        prompt_text: If set, a prompt is this text around `{question}`, tokenised in one piece, then `opening_ids`.
+        opening_ids: What follows the prompt and any chat template. `prompt_suffix_ids` ends with it.
+        collapse_spaces: Whether two spaces in a question become one, as in the released CODI code.
         training_record: Base model, data, settings and measured results, from which the model card is written.
     """
 
@@ -38,7 +41,7 @@ class LatentCoTConfig(PreTrainedConfig):
     sub_configs_defaults = {"text_config": SubConfigSpec(config_class=AutoConfig, model_type="llama", optional=True)}
 
     text_config: Any = None
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     method: str | None = None
     num_latents: int = 6
     feedback: str = "projector"
@@ -56,13 +59,16 @@ class LatentCoTConfig(PreTrainedConfig):
     prompt_suffix_ids: list[int] | None = None
     leading_special_ids: list[int] | None = None
     answer_prefix_ids: list[int] | None = None
+    prompt_text: str | None = None
+    opening_ids: list[int] | None = None
+    collapse_spaces: bool = False
     training_record: dict[str, Any] | None = None
 
     def __post_init__(self, **kwargs: Any) -> None:
-        if self.format_version > FORMAT_VERSION:
+        if self.format_version > NEWEST_FORMAT:
             raise ValueError(
                 f"This model has format version {self.format_version}, and this latent-cot reads up to "
-                f"{FORMAT_VERSION}. Upgrade latent-cot."
+                f"{NEWEST_FORMAT}. Upgrade latent-cot."
             )
         if self.num_latents < 0:
             raise ValueError(f"num_latents must be 0 or more, not {self.num_latents}.")

@@ -1,41 +1,43 @@
 """A causal LM that can also reason in its hidden states."""
 
-import copy
 import os
+import re
+import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import (
-    AutoConfig,
-    AutoModelForCausalLM,
-    AutoTokenizer,
-    GenerationConfig,
-    GenerationMixin,
-    PreTrainedModel,
-)
+from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, GenerationMixin, PreTrainedModel
+from transformers.utils import cached_file
 
-from .backbones import check_backbone, check_config, fuse_activations
-from .card import model_card
 from .configuration_latent_cot import LatentCoTConfig
+from .context import Context, private_view
 from .feedback import build_feedback
 from .generation import EditLatent, LatentGenerateOutput, decoding_config, generate_latent
-from .products import threaded_products
-from .weights import gathered, merged_state_dict
+from .prompts import Prompter, unpadded
 
 AUTO_MAP = {
     "AutoConfig": "configuration_latent_cot.LatentCoTConfig",
     "AutoModel": "modeling_latent_cot.LatentCoTForCausalLM",
     "AutoModelForCausalLM": "modeling_latent_cot.LatentCoTForCausalLM",
 }
+HUB_OPTIONS = ("cache_dir", "local_files_only", "revision", "subfolder", "token")
+CARD, STOCK_CARD = "README.md", "This model card has been automatically generated."
+DOCUMENTS = (CARD, "LICENSE", "LICENSE.md", "LICENSE.txt", "NOTICE", "NOTICE.txt", "USE_POLICY.md")
 
 
 class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     """A backbone, a projector that feeds its states back as inputs, and two markers.
 
     `generate_latent` answers after latent steps. `forward` and `generate` are the backbone's own, so the same weights
-    can write their chain out. Start from [`from_backbone`], or load an export with `from_pretrained`.
+    can write their chain out.
+
+    Attributes:
+        tokenizer: Set by trainers, and saved with the weights.
+        stored_tokenizer: The one that was found beside the weights. It serves where `tokenizer` is not set.
+        documents: The card and the licence files that were found there, by name.
     """
 
     config: LatentCoTConfig
@@ -44,6 +46,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     _supports_sdpa = True
     _supports_flash_attn = True
     _supports_attention_backend = True
+    # This also keeps quantisers away from it.
+    _keep_in_fp32_modules = ["projector"]
 
     def __init__(self, config: LatentCoTConfig, backbone: PreTrainedModel | None = None) -> None:
         if config.text_config is None:
@@ -53,11 +57,10 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             )
         super().__init__(config)
         self.backbone = AutoModelForCausalLM.from_config(config.text_config) if backbone is None else backbone
-        check_backbone(self.backbone)
-        fuse_activations(self.backbone)
         self._build_latent_modules()
-        # Set by trainers, and saved with the weights.
         self.tokenizer: Any = None
+        self.stored_tokenizer: Any = None
+        self.documents: dict[str, bytes] = {}
         self.post_init()
 
     def _build_latent_modules(self) -> None:
@@ -69,80 +72,6 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         """Do nothing: the backbone comes initialised, and the new modules keep torch's defaults."""
 
     @classmethod
-    def from_backbone(
-        cls,
-        backbone: str | os.PathLike[str] | PreTrainedModel,
-        num_latents: int = 6,
-        *,
-        projector_hidden_size: int | None = None,
-        seed: int = 0,
-        **kwargs: Any,
-    ) -> "LatentCoTForCausalLM":
-        """Give a causal LM a new projector, and markers that start at its mean input embedding.
-
-        Args:
-            backbone: A Hub id, a folder, or a model, which is used and not copied. Of a latent-cot export, only the
-                backbone is taken.
-            num_latents: The number of latent steps N.
-            projector_hidden_size: The projector's inner width. By default, the backbone's width.
-            seed: Fixes the projector's first weights, whatever the global random state.
-            kwargs: Passed to `from_pretrained`, such as `dtype`.
-        """
-        # Recorded only when the weights are known to be there: LoRA checkpoints refer to it.
-        source = os.fspath(backbone) if isinstance(backbone, str | os.PathLike) else ""
-        if source:
-            loader = cls if cls.is_export(source, **kwargs) else AutoModelForCausalLM
-            backbone = loader.from_pretrained(source, **kwargs)
-        elif kwargs:
-            raise ValueError(f"{', '.join(kwargs)} can be passed only with a name or a path, not with a loaded model.")
-        loaded: Any = backbone
-        inner = loaded.backbone if hasattr(loaded, "generate_latent") else loaded
-        check_backbone(inner)
-        config = LatentCoTConfig(
-            text_config=inner.config,
-            num_latents=num_latents,
-            projector_hidden_size=projector_hidden_size,
-            name_or_path=source,
-            # Left out, this would reset the live backbone's attention, and with it the causal mask.
-            attn_implementation=inner.config._attn_implementation,
-        )
-        model = cls(config, inner)
-        model.generation_config = copy.deepcopy(loaded.generation_config)
-        inner.generation_config = GenerationConfig()
-        model.reset_latent_modules(seed)
-        return model.train(inner.training)
-
-    @staticmethod
-    def is_export(source: str, **options: Any) -> bool:
-        """Whether a Hub id or a folder holds a latent-cot model, and not a backbone. Reads only its config."""
-        names = ("cache_dir", "gguf_file", "local_files_only", "revision", "subfolder", "token", "trust_remote_code")
-        config = AutoConfig.from_pretrained(source, **{name: options[name] for name in names if name in options})
-        if config.model_type == LatentCoTConfig.model_type:
-            return True
-        # Before the weights are downloaded.
-        check_config(config.get_text_config())
-        return False
-
-    @torch.no_grad()
-    def reset_latent_modules(self, seed: int = 0) -> None:
-        """Build the projector and the markers anew, as the config describes them."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            self._build_latent_modules()
-        table = self.get_input_embeddings().weight
-        for module in filter(None, [self.projector, self.markers]):
-            module.to(table.device, table.dtype)
-        self.start_markers_at(None)
-
-    @torch.no_grad()
-    def start_markers_at(self, token: int | None) -> None:
-        """Make both markers a copy of a token's input embedding, or of the mean of all."""
-        table = self.get_input_embeddings().weight
-        if self.markers is not None:
-            with gathered([table, self.markers.weight], modify=True):
-                self.markers.weight.copy_(table.mean(dim=0) if token is None else table[token])
-
-    @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
         """Load an export. A missing tensor is an error, where transformers would leave it random."""
         source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
@@ -150,25 +79,56 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         if missing := sorted(info["missing_keys"]):
             more = f" and {len(missing) - 8} more" if len(missing) > 8 else ""
             raise ValueError(f"{source} lacks {', '.join(missing[:8])}{more}. Export or download the model again.")
+        model._finish_loading(source, model.config, kwargs)
         return (model, info) if wants_info else model
 
+    def _finish_loading(self, source: Any, config: Any, options: dict[str, Any]) -> None:
+        """Fetch what stands beside the weights now, while the caller's token and revision are at hand."""
+        for module in self.modules():
+            if hasattr(module, "support_avx512bf16_for_cpu"):
+                # On such a CPU, bitsandbytes would repack the weights in place at the first answer, and lossily.
+                module.support_avx512bf16_for_cpu = False
+        if not source:
+            return
+        hub = {name: options[name] for name in HUB_OPTIONS if name in options}
+        for name in DOCUMENTS:
+            with suppress(OSError, TypeError):
+                self.documents[name] = Path(cached_file(os.fspath(source), name, **hub)).read_bytes()
+        with suppress(OSError, ValueError, TypeError, ImportError):
+            hub |= {"gguf_file": options["gguf_file"]} if "gguf_file" in options else {"config": config}
+            found = AutoTokenizer.from_pretrained(source, trust_remote_code=False, **hub)
+            # Where there is none, transformers may make an empty one.
+            self.stored_tokenizer = found if found.is_fast and len(found) > len(found.all_special_ids) else None
+
     def save_pretrained(self, save_directory: Any, is_main_process: bool = True, **kwargs: Any) -> None:
-        """Write merged weights, the model's code and a trainer's tokenizer. Under ZeRO-3 every rank calls this."""
-        if Path(save_directory).is_file():
+        """Write the weights, this code, the tokenizer and the documents."""
+        if (folder := Path(save_directory)).is_file():
             raise ValueError(f"{save_directory} is a file. Give a folder to save the model in.")
-        if kwargs.get("state_dict") is None:
-            kwargs["state_dict"] = merged_state_dict(self, keep=is_main_process)
-        if is_main_process:
-            self.config.auto_map = dict(AUTO_MAP)
-            if self.tokenizer is not None:
-                self.tokenizer.save_pretrained(save_directory)
-            super().save_pretrained(save_directory, **kwargs)
+        if not is_main_process:
+            return
+        folder.mkdir(parents=True, exist_ok=True)
+        self.config.auto_map = dict(AUTO_MAP)
+        if tokenizer := self.tokenizer or (not (folder / "tokenizer_config.json").exists() and self.stored_tokenizer):
+            tokenizer.save_pretrained(folder)
+        for name, content in self.documents.items():
+            if not (folder / name).exists():
+                (folder / name).write_bytes(content)
+        super().save_pretrained(save_directory, **kwargs)
+        for weights in folder.glob("model*.safetensors"):
+            # safetensors lets only the owner read them.
+            with suppress(OSError):
+                shutil.copymode(folder / "config.json", weights)
+
+    def _card_for(self, repo_id: str, published: str) -> str:
+        """The card to push, given the one that is on the Hub."""
+        if STOCK_CARD not in published or CARD not in self.documents:
+            return published
+        return re.sub(r'from_pretrained\("[^"]*"', f'from_pretrained("{repo_id}"', self.documents[CARD].decode())
 
     def _upload_modified_files(self, working_dir: Any, repo_id: str, *args: Any, **kwargs: Any) -> Any:
-        """Add our card and the tokenizer. This private hook is the only step between saving and uploading."""
-        if self.tokenizer is None and self.name_or_path:
-            AutoTokenizer.from_pretrained(self.name_or_path, config=self.config).save_pretrained(working_dir)
-        Path(working_dir, "README.md").write_text(model_card(self.config, repo_id), encoding="utf-8")
+        """This private hook is the only step between writing the stock card and uploading it."""
+        card = Path(working_dir, CARD)
+        card.write_text(self._card_for(repo_id, card.read_text(encoding="utf-8")), encoding="utf-8")
         return super()._upload_modified_files(working_dir, repo_id, *args, **kwargs)
 
     def get_input_embeddings(self) -> nn.Embedding:
@@ -198,16 +158,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         **kwargs: Any,
     ) -> Any:
         """The backbone's forward pass, with no latent step."""
-        return self.backbone(
-            input_ids=input_ids,
-            attention_mask=attention_mask,
-            position_ids=position_ids,
-            cache=cache,
-            inputs_embeds=inputs_embeds,
-            labels=labels,
-            logits_to_keep=logits_to_keep,
-            **kwargs,
-        )
+        kwargs |= {"attention_mask": attention_mask, "position_ids": position_ids, "cache": cache, "labels": labels}
+        return self.backbone(input_ids=input_ids, inputs_embeds=inputs_embeds, logits_to_keep=logits_to_keep, **kwargs)
 
     def build_prompts(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> dict[str, Tensor]:
         """Questions (batch, length), padded on either side, as the left-padded prompts that the model was trained on.
@@ -216,11 +168,14 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         """
         if not isinstance(input_ids, Tensor) or input_ids.ndim != 2 or not len(input_ids):
             raise ValueError('input_ids must be a (batch, length) tensor. Tokenise with return_tensors="pt".')
-        keep = torch.ones_like(input_ids) if attention_mask is None else attention_mask
-        rows = [row[kept].tolist() for row, kept in zip(input_ids.cpu(), keep.cpu().bool(), strict=True)]
+        tokenizer = self.tokenizer or self.stored_tokenizer
+        if attention_mask is None:
+            rows = [unpadded(row, self.generation_config.pad_token_id, tokenizer) for row in input_ids.tolist()]
+        else:
+            rows = [row[kept].tolist() for row, kept in zip(input_ids.cpu(), attention_mask.cpu().bool(), strict=True)]
         if not all(rows):
             raise ValueError(f"Question {rows.index([])} of the batch is empty.")
-        rows = [self.config.wrap_prompt(row) for row in rows]
+        rows = list(map(Prompter(self.config, tokenizer), rows))
         width = max(map(len, rows))
         # Masked, so any id will do. A row's own first id adds nothing for a repetition penalty to see.
         ids = [row[:1] * (width - len(row)) + row for row in rows]
@@ -229,6 +184,11 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             "input_ids": torch.tensor(ids, device=self.device),
             "attention_mask": torch.tensor(mask, device=self.device),
         }
+
+    def _start(self, ids: Tensor, mask: Tensor) -> tuple[Any, Context]:
+        """The model that answers, which has no dropout, and its sequence."""
+        model = private_view(self) if any(module.training for module in self.modules()) else self
+        return model, Context(model.backbone, ids, mask)
 
     @torch.no_grad()
     def generate_latent(
@@ -244,8 +204,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         """Reason in hidden states, then write the answer. Greedy by default, and always without dropout.
 
         Args:
-            input_ids: (batch, length) tokenised questions, padded on either side.
-            attention_mask: (batch, length), zero at padding.
+            input_ids: (batch, length) questions, bare or from `apply_chat_template`, padded on either side.
+            attention_mask: (batch, length), zero at padding. By default, pad tokens at a row's ends are padding.
             num_latents: Overrides the trained number of latent steps.
             edit_latent: Called with a step, from 0, and its input (batch, D). What it returns is fed instead.
             generation_config: As in `generate`.
@@ -260,14 +220,5 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             raise ValueError(f"num_latents must be 0 or more, not {steps}.")
         kwargs.pop("token_type_ids", None)
         config = decoding_config(self, generation_config, kwargs)
-        ids, mask = self.build_prompts(input_ids, attention_mask).values()
-        modules = list(self.modules())
-        in_training = [module for module in modules if module.training]
-        try:
-            for module in in_training:
-                module.training = False
-            with threaded_products(modules if ids.is_cpu else ()):
-                return generate_latent(self, ids, mask, steps, edit_latent, config, **kwargs)
-        finally:
-            for module in in_training:
-                module.training = True
+        model, context = self._start(*self.build_prompts(input_ids, attention_mask).values())
+        return generate_latent(model, context, steps, edit_latent, config, **kwargs)

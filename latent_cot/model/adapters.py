@@ -1,0 +1,169 @@
+"""Puts peft's adapters into a backbone, in place, and refuses those that an export could not hold."""
+
+import copy
+import json
+from dataclasses import replace
+from typing import Any
+
+import torch
+from peft import LoraConfig, PeftConfig, inject_adapter_in_model
+from peft.tuners import lora
+from torch import nn
+from transformers import AutoModelForCausalLM, PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+
+from ..errors import LatentCoTError, first_line
+from .merging import base_of, float_copy, is_adapter_layer, make_plain, merge_into_base, wrapped_layers
+from .weights import aside, is_partitioned
+
+BEYOND_ADAPTERS = "the projector and the markers always train; to train more of the backbone, leave peft_config out"
+OWN_LOSS = "it needs a loss term that no method here adds"
+NOT_LINEAR = "its update depends on the input, so it cannot be merged into an export"
+REFUSED = {
+    "modules_to_save": BEYOND_ADAPTERS,
+    "trainable_token_indices": BEYOND_ADAPTERS,
+    "alora_invocation_tokens": NOT_LINEAR,
+    "arrow_config": NOT_LINEAR,
+    "kasa_config": OWN_LOSS,
+    "monteclora_config": OWN_LOSS,
+    "velora_config": "it keeps a state that checkpoints do not hold",
+    "layer_replication": "it adds layers that the backbone's config does not describe",
+    "megatron_config": "Megatron's parallel layers cannot be exported",
+    "use_qalora": "it needs GPTQ weights, which cannot be merged",
+    "inference_mode": "it freezes the adapters",
+}
+FROM_DATA = ("astra", "corda", "eva", "lora_ga")
+# These start from the backbone's weights, and change them.
+FROM_WEIGHTS = ("loftq", "olora", "pissa")
+
+
+def has_adapters(model: nn.Module) -> bool:
+    """Whether peft has been at this model."""
+    return any(map(is_adapter_layer, model.modules()))
+
+
+def plain_copy(backbone: PreTrainedModel) -> PreTrainedModel:
+    """A trainable copy of a backbone that computes the same, without adapters or quantisation."""
+    if is_partitioned(backbone):
+        # Weights that ZeRO-3 has partitioned cannot be copied, but they came from somewhere.
+        return AutoModelForCausalLM.from_pretrained(backbone.name_or_path, dtype=backbone.dtype)
+    twin = copy.deepcopy(backbone)
+    make_plain(twin, merge=True)
+    return twin.requires_grad_()
+
+
+def describe_adapters(backbone: PreTrainedModel) -> dict[str, Any]:
+    """`peft_config` and `adapter_name`, as a checkpoint stores them."""
+    name, config = next(iter(getattr(backbone, "peft_config", {}).items()), ("default", None))
+    text = json.dumps(config and config.to_dict(), default=lambda value: sorted(value) if type(value) is set else None)
+    return {"peft_config": json.loads(text), "adapter_name": name}
+
+
+def without_initialisation(config: PeftConfig) -> PeftConfig:
+    """The same adapters, for weights that will be overwritten."""
+    if str(getattr(config, "init_lora_weights", "")).startswith(FROM_DATA + FROM_WEIGHTS):
+        config = copy.copy(config)
+        config.init_lora_weights = True
+    return config
+
+
+def check_settings(config: PeftConfig) -> None:
+    """Refuse what the adapters' config alone shows to be unsupported."""
+    if config.is_prompt_learning:
+        raise LatentCoTError("Prompt learning cannot be merged into an export. Use a LoraConfig.")
+    for name, reason in REFUSED.items():
+        if getattr(config, name, None):
+            raise LatentCoTError(f"peft_config.{name} is not supported: {reason}.")
+
+
+def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default") -> None:
+    """peft's injection, which here also takes a dropout rate for a backbone with experts."""
+    config, rate = copy.deepcopy(config), config.lora_dropout if isinstance(config, LoraConfig) else 0
+    if hasattr(config, "fan_in_fan_out"):
+        config.fan_in_fan_out = any(isinstance(module, Conv1D) for module in backbone.modules())
+    if rate:
+        # Experts are adapted as parameters, which have no input to drop, and peft refuses a rate for them.
+        config.lora_dropout = 0.0
+    known = set(backbone.modules())
+    inject_adapter_in_model(config, backbone, name)
+    if rate:
+        backbone.peft_config[name].lora_dropout = rate
+        for layer in set(backbone.modules()) - known:
+            if isinstance(layer, lora.LoraLayer) and not isinstance(layer, lora.ParamWrapper):
+                layer.lora_dropout[name] = nn.Dropout(rate)
+
+
+def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str = "default") -> None:
+    """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted."""
+    check_settings(peft_config)
+    if (start := getattr(peft_config, "init_lora_weights", None)) in FROM_DATA:
+        raise LatentCoTError(
+            f"init_lora_weights={start!r} needs a pass over data. Apply it to the backbone with peft, and give the "
+            "trainer that model without a peft_config."
+        )
+    config = copy.copy(peft_config)
+    if not getattr(config, "target_parameters", None):
+        config.target_modules = config.target_modules or "all-linear"
+    try:
+        inject(backbone, config, name)
+    except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:
+        raise LatentCoTError(f"peft cannot adapt this backbone: {first_line(error)} Change peft_config.") from error
+
+
+def adapt_embeddings(decoder: PreTrainedModel, peft_config: PeftConfig) -> None:
+    """After `add_adapters`, adapt the input embeddings too, which suits a decoder that has no LM head."""
+    name = next(name for name, module in decoder.named_modules() if module is decoder.get_input_embeddings())
+    # Under the same name, so that both sets are active together.
+    del decoder.peft_config
+    trained = [parameter for parameter in decoder.parameters() if parameter.requires_grad]
+    config = replace(without_initialisation(peft_config), target_modules=[name], fan_in_fan_out=False)
+    inject_adapter_in_model(config, decoder)
+    for parameter in trained:
+        parameter.requires_grad_()
+
+
+@torch.no_grad()
+def _rehearse_merge(layer: Any) -> None:
+    """Give a copy of the layer other trained values, and require that merging keeps what it computes."""
+    twin = float_copy(layer)
+    if next(twin.parameters()).is_meta:
+        for tensor in [*twin.to_empty(device="cpu").parameters(), *twin.buffers()]:
+            tensor.normal_(std=0.05) if tensor.is_floating_point() else tensor.zero_()
+    for parameter in twin.cpu().parameters():
+        parameter += parameter.requires_grad * 0.05 * torch.randn_like(parameter)
+    if not isinstance(base := base_of(twin), nn.Linear | Conv1D):
+        merge_into_base(twin)
+        return
+    inputs = torch.randn(1, 4, base.nx if isinstance(base, Conv1D) else base.in_features)
+    expected = twin(inputs)
+    if not (merge_into_base(twin)(inputs) - expected).norm() <= 1e-3 * expected.norm():
+        raise ValueError("the merged layer computes something else.")
+
+
+def check_adapters(backbone: PreTrainedModel) -> None:
+    """Refuse adapters that would not train, or not merge. One layer of each kind is tried."""
+    configs = getattr(backbone, "peft_config", {})
+    if len(configs) > 1:
+        raise LatentCoTError(f"This model has the adapters {', '.join(configs)}. Merge or delete all but one.")
+    for config in configs.values():
+        check_settings(config)
+    if is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
+        raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")
+    kinds = {}
+    for name, layer in wrapped_layers(backbone):
+        if is_adapter_layer(layer):
+            if layer.merged or layer.disable_adapters:
+                raise LatentCoTError(
+                    f"The adapter of {name} is merged or disabled. Unmerge and enable it, to train it."
+                )
+            kinds.setdefault((type(layer), *(key for key, _ in layer.named_parameters())), (name, layer))
+    for name, layer in kinds.values():
+        if isinstance(layer, lora.ParamWrapper) and is_partitioned(layer):
+            raise LatentCoTError(f"ZeRO-3 cannot train adapters on the parameters of {name}. Use ZeRO-2 or DDP.")
+        try:
+            with aside():
+                _rehearse_merge(layer)
+        except (ValueError, TypeError, RuntimeError, AttributeError) as error:
+            raise LatentCoTError(
+                f"The adapter of {name} could not be merged into an export: {first_line(error)} Change peft_config."
+            ) from error

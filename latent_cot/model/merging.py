@@ -1,0 +1,163 @@
+"""Folds adapters into plain weights: dequantise, merge in float32, and round once."""
+
+import copy
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from peft.tuners import lora
+from peft.tuners.tuners_utils import BaseTunerLayer
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from ..portable.context import private_view
+from .weights import dequantised, has_master, is_quantised, read, stored_tensors, was_conv1d
+
+logger = logging.getLogger(__name__)
+
+# The share of an update that rounding may change without a word.
+TOLERATED_ROUNDING = 0.1
+
+
+def is_adapter_layer(module: nn.Module) -> bool:
+    """Whether this is one of peft's wrappers."""
+    return isinstance(module, BaseTunerLayer)
+
+
+def wrapped_layers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The outermost layers that have adapters or quantised weights, with their names."""
+    for name, child in module.named_children():
+        if is_adapter_layer(child) or is_quantised(child):
+            yield prefix + name, child
+        else:
+            yield from wrapped_layers(child, f"{prefix}{name}.")
+
+
+def base_of(layer: Any) -> Any:
+    """The layer under all adapters."""
+    return layer.get_base_layer() if is_adapter_layer(layer) else layer
+
+
+def trains_own_weights(backbone: nn.Module) -> bool:
+    """Whether any weight of the backbone itself trains, beside its adapters."""
+    layers = [layer for _, layer in wrapped_layers(backbone)]
+    added = {id(value) for layer in layers for value in layer.parameters()}
+    added -= {id(value) for layer in layers for value in base_of(layer).parameters()}
+    return any(value.requires_grad and id(value) not in added for value in backbone.parameters())
+
+
+def stored_dtype(model: Any) -> torch.dtype:
+    """The model's, or float32 where DeepSpeed computes in 16 bits and trains float32 copies of the backbone."""
+    copied = any(map(has_master, model.backbone.parameters())) and trains_own_weights(model.backbone)
+    return torch.float32 if copied else model.dtype
+
+
+def _linear(layer: Any) -> nn.Linear:
+    plain = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
+    plain.weight = nn.Parameter(dequantised(layer).to(torch.float32, copy=True), requires_grad=False)
+    plain.bias = None if layer.bias is None else nn.Parameter(layer.bias.data.to(torch.float32, copy=True), False)
+    return plain
+
+
+def float_copy(layer: Any, masters: bool = False) -> Any:
+    """A whole, unquantised float32 copy of one of the `wrapped_layers`, with its adapters."""
+    if is_quantised(layer):
+        return _linear(layer)
+    twin = private_view(layer)
+    for own, original in zip(list(twin.modules()), layer.modules(), strict=True):
+        # Merging writes to peft's lists and caches, and ZeRO-3's hooks have no business with a copy.
+        vars(own).update({name: copy.copy(value) for name, value in vars(own).items() if type(value) in (list, dict)})
+        vars(own).pop("forward", None)
+        own._forward_hooks.clear()
+        own._forward_pre_hooks.clear()
+        own._parameters = dict(original._parameters.items())
+        for name, value in original.named_parameters(recurse=False) if not is_quantised(original) else ():
+            whole = read(original, name, masters).to(torch.float32, copy=True)
+            own._parameters[name] = nn.Parameter(whole, value.requires_grad)
+    if is_quantised(layer.base_layer):
+        twin.base_layer = _linear(layer.base_layer)
+        if isinstance(twin, lora.LoraLayer):
+            # peft's own class would quantise the merged weight again.
+            twin.__class__ = lora.Linear
+    return twin
+
+
+@torch.no_grad()
+def merge_into_base(twin: Any) -> nn.Module:
+    """Merge a `float_copy`, in place. Adapters on several parameters of one module are nested."""
+    with torch.autocast(next(twin.parameters()).device.type, enabled=False):
+        while is_adapter_layer(twin):
+            if not twin.merged and not twin.disable_adapters:
+                twin.merge()
+            twin = twin.base_layer
+    return twin
+
+
+@dataclass
+class Merger:
+    """Merges layers for weights of `dtype`, and counts how much of their update the rounding changes."""
+
+    dtype: torch.dtype
+    masters: bool = False
+    update: float = 0.0
+    error: float = 0.0
+
+    def __call__(self, layer: Any) -> dict[str, Tensor]:
+        """The tensors of the plain layer that computes what `layer` does."""
+        twin = float_copy(layer, self.masters)
+        before = {name: value.data.clone() for name, value in base_of(twin).named_parameters()}
+        merged = merge_into_base(twin).state_dict()
+        for name, value in before.items():
+            exact, merged[name] = merged[name], merged[name].to(self.dtype)
+            if not exact.is_meta and (update := float((exact - value).square().sum())):
+                self.update += update
+                self.error += float((merged[name] - exact).square().sum())
+        if was_conv1d(base_of(layer)):
+            merged["weight"] = merged["weight"].T.contiguous()
+        return merged
+
+    def report(self) -> None:
+        """Warn if the rounding has mattered."""
+        if self.error > TOLERATED_ROUNDING**2 * self.update:
+            logger.warning(
+                f"Merged into {str(self.dtype).removeprefix('torch.')} weights, the adapters' update is "
+                f"{(self.error / self.update) ** 0.5:.0%} off, because small changes round away. To keep them, set "
+                "export_dtype to float32, or export a checkpoint with `latent-cot export --dtype float32`."
+            )
+
+
+def plain_state(model: Any, dtype: torch.dtype | None = None, keep: bool = True, masters: bool = False) -> dict:
+    """The CPU state dict that `model` would have with no adapter, quantisation or partition. See `collect`."""
+    merger, state, layers = Merger(dtype or model.dtype, masters), {}, dict(wrapped_layers(model))
+    for prefix, layer in layers.items():
+        state.update({f"{prefix}.{name}": value.cpu() for name, value in merger(layer).items() if keep})
+    inside, copies = tuple(f"{prefix}." for prefix in layers), {}
+    for name, tensor in stored_tensors(model).items():
+        if not name.startswith(inside) and (value := read(model, name, masters)) is not None and keep:
+            state[name] = copies[id(tensor)] = value.to("cpu", dtype if value.is_floating_point() else None)
+    if keep:
+        merger.report()
+    # Tied weights stay one tensor, under each of their names.
+    tied = model.named_parameters(remove_duplicate=False)
+    return state | {name: copies[id(tensor)] for name, tensor in tied if id(tensor) in copies}
+
+
+def make_plain(model: Any, merge: bool, dtype: torch.dtype | None = None) -> None:
+    """Take adapters and quantisation out, in place, with or without what the adapters have learned."""
+    merger = Merger(dtype or model.dtype)
+    for name, layer in list(wrapped_layers(model)):
+        base = base_of(layer)
+        values = merger(layer if merge else base) if merge or is_quantised(base) else {}
+        if is_quantised(base):
+            with torch.device("meta"):
+                sizes = base.in_features, base.out_features
+                base = Conv1D(*sizes[::-1]) if was_conv1d(base) else nn.Linear(*sizes, bias=base.bias is not None)
+        base.load_state_dict(values, strict=False, assign=True)
+        model.set_submodule(name, base)
+    for module in model.modules():
+        for name in ("peft_config", "_hf_peft_config_loaded", "hf_quantizer", "is_quantized", "quantization_method"):
+            vars(module).pop(name, None)
+        vars(getattr(module, "config", module)).pop("quantization_config", None)
+    merger.report()

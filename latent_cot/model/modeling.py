@@ -1,0 +1,216 @@
+"""The model with all that the library adds to the portable code: building, adapting, merging and quicker passes."""
+
+import copy
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from peft import PeftConfig, PeftModel
+from torch import Tensor, nn
+from transformers import AutoConfig, GenerationConfig, PreTrainedModel
+
+from ..errors import LatentCoTError
+from ..portable import LatentCoTConfig, PortableModel
+from ..portable.context import Context, private_view
+from ..portable.modeling_latent_cot import CARD, HUB_OPTIONS
+from .adapters import add_adapters
+from .backbones import check_backbone, fuse_activations, load_causal_lm, text_config_of, text_model_of
+from .card import model_card
+from .merging import plain_state
+from .origin import Origin
+from .prefill import QuickContext
+from .products import split_products
+from .weights import aside, gathered, is_partitioned
+
+
+def without_peft_wrapper(model: Any) -> Any:
+    """The model inside a `PeftModel`, which keeps its adapters."""
+    if not isinstance(model, PeftModel):
+        return model
+    if model.active_peft_config.is_prompt_learning:
+        raise LatentCoTError("Prompt learning cannot be merged into an export. Use a LoraConfig.")
+    if isinstance(inner := model.get_base_model(), PortableModel):
+        raise LatentCoTError(
+            "get_peft_model() around a latent-cot model freezes or adapts its projector too. Give the trainer a "
+            "peft_config instead, or call model.add_adapter()."
+        )
+    return inner
+
+
+def savable(config: GenerationConfig) -> GenerationConfig:
+    """A copy without the flags that have no effect, such as a temperature without sampling, which saving refuses."""
+    kept, flags = GenerationConfig(), config.to_diff_dict()
+    for name in sorted(flags, key=lambda name: name not in ("do_sample", "num_beams", "return_dict_in_generate")):
+        before = getattr(kept, name, None)
+        setattr(kept, name, copy.deepcopy(getattr(config, name, flags[name])))
+        try:
+            kept.validate(strict=True)
+        except ValueError:
+            setattr(kept, name, before)
+    return kept
+
+
+class LatentCoTForCausalLM(PortableModel):
+    """A backbone, a projector that feeds its states back as inputs, and two markers.
+
+    `generate_latent` answers after latent steps. `forward` and `generate` are the backbone's own, so the same weights
+    can write their chain out. Start from [`from_backbone`], or load an export with `from_pretrained`.
+    """
+
+    config: LatentCoTConfig
+
+    def __init__(self, config: LatentCoTConfig, backbone: PreTrainedModel | None = None) -> None:
+        super().__init__(config, backbone)
+        check_backbone(self.backbone)
+        fuse_activations(self.backbone)
+        self.origin = Origin()
+
+    @classmethod
+    def from_backbone(
+        cls,
+        backbone: str | os.PathLike[str] | PreTrainedModel,
+        num_latents: int = 6,
+        *,
+        projector_hidden_size: int | None = None,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> "LatentCoTForCausalLM":
+        """Give a causal LM a new projector, and markers that start at its mean input embedding.
+
+        Args:
+            backbone: A Hub id, a folder, or a model, which is used and not copied. Of a latent-cot export, only the
+                backbone is taken, and of a multimodal model, only the text model.
+            num_latents: The number of latent steps N.
+            projector_hidden_size: The projector's inner width. By default, the backbone's width.
+            seed: Fixes the projector's first weights, whatever the global random state.
+            kwargs: Passed to `from_pretrained`, such as `dtype`, `quantization_config`, `device_map` and `token`.
+        """
+        source = os.fspath(backbone) if isinstance(backbone, str | os.PathLike) else ""
+        if source:
+            backbone = (cls.from_pretrained if cls.is_export(source, **kwargs) else load_causal_lm)(source, **kwargs)
+        elif kwargs:
+            raise ValueError(f"{', '.join(kwargs)} can be passed only with a name or a path, not with a loaded model.")
+        loaded = without_peft_wrapper(backbone)
+        inner = loaded.backbone if (wraps := hasattr(loaded, "generate_latent")) else text_model_of(loaded)
+        check_backbone(inner)
+        config = LatentCoTConfig(
+            text_config=inner.config,
+            num_latents=num_latents,
+            projector_hidden_size=projector_hidden_size,
+            name_or_path=source,
+            # Left out, this would reset the live backbone's attention, and with it the causal mask.
+            attn_implementation=inner.config._attn_implementation,
+        )
+        model = cls(config, inner)
+        model.generation_config, inner.generation_config = savable(loaded.generation_config), GenerationConfig()
+        if placement := getattr(loaded, "hf_device_map", None):
+            model.hf_device_map = dict(placement)
+        if wraps:
+            model.stored_tokenizer, model.documents = (
+                loaded.tokenizer or loaded.stored_tokenizer,
+                dict(loaded.documents),
+            )
+            model.origin = getattr(loaded, "origin", model.origin)
+        else:
+            name = source or loaded.name_or_path
+            model.origin = Origin.of(inner, name, kwargs if source else None)
+            known = model.origin.on_hub or Path(name).exists()
+            PortableModel._finish_loading(model, known and name, loaded.config, kwargs)
+        model.reset_latent_modules(seed)
+        return model.train(inner.training)
+
+    def _finish_loading(self, source: Any, config: Any, options: dict[str, Any]) -> None:
+        super()._finish_loading(source, config, options)
+        self.origin = Origin.of(
+            self.backbone, os.fspath(source or ""), None if hasattr(self, "hf_quantizer") else options
+        )
+
+    @staticmethod
+    def is_export(source: str, **options: Any) -> bool:
+        """Whether a Hub id or a folder holds a latent-cot model, and not a backbone. Reads only its config."""
+        names = (*HUB_OPTIONS, "gguf_file", "trust_remote_code")
+        config = AutoConfig.from_pretrained(source, **{name: options[name] for name in names if name in options})
+        if config.model_type == LatentCoTConfig.model_type:
+            return True
+        # Before the weights are downloaded.
+        text_config_of(config)
+        return False
+
+    @torch.no_grad()
+    def reset_latent_modules(self, seed: int = 0) -> None:
+        """Build the projector and the markers anew, as the config describes them."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self._build_latent_modules()
+        table = self.get_input_embeddings().weight
+        for module in filter(None, [self.projector, self.markers]):
+            module.to(table.device, table.dtype)
+        self.start_markers_at(None)
+
+    @torch.no_grad()
+    def start_markers_at(self, token: int | None) -> None:
+        """Make both markers a copy of a token's input embedding, or of the mean of all."""
+        table = self.get_input_embeddings().weight
+        if self.markers is not None:
+            with gathered([table, self.markers.weight], modify=True):
+                self.markers.weight.copy_(table.mean(dim=0) if token is None else table[token])
+
+    def resize_token_embeddings(self, *args: Any, **kwargs: Any) -> nn.Embedding:
+        """The backbone's own. The markers are outside the vocabulary, and stay as they are."""
+        return self.backbone.resize_token_embeddings(*args, **kwargs)
+
+    def add_adapter(self, adapter_config: PeftConfig, adapter_name: str | None = None) -> None:
+        """Adapt the backbone, as a trainer's `peft_config` does. The projector and the markers go on training."""
+        add_adapters(self.backbone, adapter_config, adapter_name or "default")
+
+    def portable_config(self) -> LatentCoTConfig:
+        """A copy of the config for plain weights, which names no local path."""
+        config = copy.deepcopy(self.config)
+        config.format_version = 2 if config.collapse_spaces else config.format_version
+        for part in (config, config.text_config):
+            part.name_or_path = ""
+            vars(part).pop("quantization_config", None)
+        return config
+
+    def to_portable(self, state: dict[str, Tensor]) -> PortableModel:
+        """A model that is only for saving: this one's settings and documents around a `plain_state`."""
+        config = self.portable_config()
+        names = {module: name for name, module in self.named_modules()}
+        config.text_config.dtype = state[f"{names[self.get_input_embeddings()]}.weight"].dtype
+        with aside(), torch.device("meta"):
+            plain = PortableModel(config)
+        plain.load_state_dict(state, assign=True)
+        plain.generation_config, plain.documents = savable(self.generation_config), dict(self.documents)
+        plain.tokenizer, plain.stored_tokenizer = self.tokenizer, self.stored_tokenizer
+        plain._card_for = self._card_for  # type: ignore[method-assign]
+        return plain
+
+    def card_writer(self) -> Callable[..., str]:
+        """`card`, for the model as it is now, however it changes later."""
+        config = copy.deepcopy(self.config)
+        loaded = self.documents.get(CARD, b"").decode(errors="replace") if config.training_record else ""
+        return lambda repo, *earlier, **metadata: model_card(config, repo, [*earlier, loaded], metadata)
+
+    def card(self, repo: str, *earlier: str, **metadata: Any) -> str:
+        """The text of `README.md`, with what a user has written in an `earlier` card or in the one that was loaded."""
+        return self.card_writer()(repo, *earlier, **metadata)
+
+    def _card_for(self, repo_id: str, published: str) -> str:
+        return self.card(repo_id, published)
+
+    def save_pretrained(self, save_directory: Any, is_main_process: bool = True, **kwargs: Any) -> None:
+        """Write merged weights, the code, the tokenizer and the card. Under ZeRO-3 every rank calls this."""
+        state = kwargs.pop("state_dict", None) or plain_state(self, keep=is_main_process)
+        if is_main_process:
+            plain = self.to_portable(state)
+            plain.documents[CARD] = self.card(Path(save_directory).name).encode()
+            plain.save_pretrained(save_directory, **kwargs)
+
+    def _start(self, ids: Tensor, mask: Tensor) -> tuple[Any, Context]:
+        if is_partitioned(self.get_input_embeddings()):
+            return super()._start(ids, mask)
+        view = private_view(self)
+        split_products(view.modules() if ids.is_cpu else ())
+        return view, QuickContext(view.backbone, ids, mask)

@@ -1,0 +1,65 @@
+"""A quicker first pass for `generate_latent`. Exports do without it, and give the same answers."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import DynamicCache
+
+from ..portable.context import Context
+
+# On a CPU, one more pass over the weights costs about as much as this many positions.
+GROUP_PADDING = 32
+
+
+def _groups(lengths: list[int]) -> list[list[int]]:
+    """Rows of like length, the longest first."""
+    groups: list[list[int]] = []
+    for row in sorted(range(len(lengths)), key=lambda row: -lengths[row]):
+        if not groups or sum(lengths[groups[-1][0]] - lengths[other] for other in [*groups[-1], row]) > GROUP_PADDING:
+            groups.append([])
+        groups[-1].append(row)
+    return groups
+
+
+class QuickContext(Context):
+    """It puts hooks on its backbone, which must therefore be a `private_view`."""
+
+    def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache) -> Tensor:
+        """Spare the final layer's MLP all positions but the last: no key or value depends on the others."""
+        stacks = [child for child in self.backbone.base_model.children() if isinstance(child, nn.ModuleList)]
+        length = embeds.shape[1]
+
+        def narrow(_: nn.Module, args: tuple[Tensor, ...]) -> Any:
+            return (args[0][:, -1:],) if len(args) == 1 else None
+
+        def widen(_: nn.Module, __: Any, output: Any) -> Any:
+            return output.repeat(1, length, 1) if isinstance(output, Tensor) and output.shape[1] == 1 else None
+
+        with ExitStack() as hooks:
+            if len(stacks) == 1 and length > 1 and (mlp := getattr(stacks[0][-1], "mlp", None)) is not None:
+                hooks.enter_context(mlp.register_forward_pre_hook(narrow))
+                hooks.enter_context(mlp.register_forward_hook(widen))
+            return super().run(embeds, mask, cache)
+
+    def advance(self, synced: bool = False) -> Tensor:
+        """Prefill each group of rows without the padding that only longer rows need, and join the caches."""
+        # A GPU is quicker to compute padding than to start more passes.
+        if synced or not self.mask.is_cpu or self.cache.get_seq_length():
+            return super().advance(synced)
+        if len(groups := _groups(lengths := self.mask.sum(dim=1).tolist())) == 1:
+            return super().advance(synced)
+        embeds, self.waiting = torch.cat(self.waiting, dim=1), []
+        state, caches = torch.empty_like(embeds[:, 0]), [DynamicCache() for _ in groups]
+        for rows, cache in zip(groups, caches, strict=True):
+            own = rows, slice(-lengths[rows[0]], None)
+            state[rows] = self.run(embeds[own], self.mask[own], cache)
+        for number, layer in enumerate(caches[0].layers):
+            keys, values = (part.new_zeros(len(embeds), *part.shape[1:]) for part in (layer.keys, layer.values))
+            for rows, cache in zip(groups, caches, strict=True):
+                part, width = cache.layers[number], lengths[rows[0]]
+                keys[rows, :, -width:], values[rows, :, -width:] = part.keys, part.values
+                part.keys = part.values = None
+            self.cache.update(keys, values, number)
+        return state

@@ -1,0 +1,136 @@
+"""A checkpoint's own files. The trainer adds those of the optimiser, the scheduler, and the random and trainer state.
+
+checkpoint.json          the run's identity and settings, the backbone's origin, the adapters' config
+trained.safetensors      all that training changes, and the first values of each frozen tensor
+config, tokenizer and licence, as in an export
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+
+from ..errors import LatentCoTError, first_line
+from ..files import read_json, write_json
+from ..model.adapters import describe_adapters
+from ..model.merging import stored_dtype
+from ..model.modeling import savable
+from ..model.weights import collect, read, shape_of, stored_tensors
+from .run import CHECKPOINT_FILE, FROZEN_FILE
+
+CHECKPOINT_VERSION = 1
+TRAINED_FILE = "trained.safetensors"
+# A few values of each frozen tensor are stored under this prefix, by which a wrong backbone is recognised.
+SAMPLE = "frozen_sample."
+BACKBONE = "student.backbone."
+
+
+def sample_of(module: nn.Module, names: Collection[str]) -> dict[str, Tensor]:
+    """The first values of the named tensors, under the names with which they are stored."""
+    return {SAMPLE + name: read(module, name).flatten()[:8].to("cpu", copy=True) for name in names}
+
+
+def check_fit(place: Path, stored: Mapping[str, Tensor], module: nn.Module, names: Collection[str]) -> None:
+    """Refuse stored tensors that are not exactly the module's `names`, in their shapes."""
+    own = {name for name in stored if not name.startswith(SAMPLE)}
+    differing = sorted(own ^ set(names)) or [name for name in names if stored[name].shape != shape_of(module, name)]
+    if differing:
+        raise LatentCoTError(
+            f"{place} does not fit this model: {differing[0]} and {len(differing) - 1} more tensors are missing, "
+            "unexpected or of another shape. Use the settings that the run started with."
+        )
+
+
+@torch.no_grad()
+def assign(place: Path, stored: Mapping[str, Tensor], module: Any) -> None:
+    """Copy stored tensors into all that a training module trains, strictly."""
+    check_fit(place, stored, module, tensors := module.trained_tensors())
+    for name, tensor in tensors.items():
+        tensor.copy_(stored[name])
+
+
+@dataclass
+class Checkpoint:
+    """A checkpoint's description and its tensors, which are mapped into memory and not read until they are used."""
+
+    path: Path
+    about: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        try:
+            about = read_json(path / CHECKPOINT_FILE)
+            if about["format_version"] > CHECKPOINT_VERSION:
+                raise LatentCoTError(f"{path} has the newer format {about['format_version']}. Upgrade latent-cot.")
+            return cls(path, about, load_file(path / TRAINED_FILE))
+        except LatentCoTError:
+            raise
+        except (OSError, ValueError, KeyError, SafetensorError) as error:
+            cause = first_line(error)
+            raise LatentCoTError(f"{path} is not a whole training checkpoint ({cause}). Name another one.") from error
+
+    def check_frozen(self, sample: Mapping[str, Tensor]) -> None:
+        """Refuse adapters for other frozen weights. The same weights in another dtype pass."""
+        for name in sorted(sample.keys() & self.tensors.keys()):
+            if not torch.allclose(self.tensors[name].float(), sample[name].float(), rtol=1e-2, atol=1e-6):
+                raise LatentCoTError(
+                    f"{self.path} was trained on other frozen weights ({name.removeprefix(SAMPLE)} differs). Use the "
+                    "backbone that the run started from."
+                )
+
+
+class CheckpointWriter:
+    """Saves a training module. It is made when training begins, and settles where each frozen tensor will come from.
+
+    Those that the backbone's origin gives exactly are referred to. The others are stored once, in the run's folder.
+    """
+
+    def __init__(self, module: Any, run: Path) -> None:
+        self.module, self.file, student = module, run / FROZEN_FILE, module.student
+        frozen = sorted(stored_tensors(module).keys() - module.trained_tensors().keys())
+        # The run's own export will be replaced.
+        usable = run.resolve() not in (place := Path(student.origin.name), *place.parents)
+        inside = (name for name in frozen if usable and name.startswith(BACKBONE))
+        given = {name for name in inside if student.origin.gives(student.backbone, name.removeprefix(BACKBONE))}
+        self.source, self.kept = student.origin.name if given else None, [name for name in frozen if name not in given]
+        self.sample, self.stores_frozen = sample_of(module, frozen), bool(self.kept)
+
+    def _stored_already(self) -> bool:
+        if not self.file.exists():
+            return False
+        with safe_open(self.file, "pt") as stored:
+            return set(self.kept) <= set(stored.keys())
+
+    def write_settings(self, folder: Path, about: dict[str, Any]) -> None:
+        """All but the tensors."""
+        student = self.module.student
+        for part in (student.portable_config(), savable(student.generation_config), student.tokenizer):
+            part.save_pretrained(folder)
+        for name, content in student.documents.items():
+            (folder / name).write_bytes(content)
+        own = {
+            "format_version": CHECKPOINT_VERSION,
+            "backbone": self.source,
+            "backbone_dtype": student.origin.dtype,
+            "stores_frozen": self.stores_frozen,
+            "dtype": str(stored_dtype(student)).removeprefix("torch."),
+        }
+        write_json(folder / CHECKPOINT_FILE, own | describe_adapters(student.backbone) | about)
+
+    def write(self, folder: Path, about: dict[str, Any], writes: bool) -> None:
+        """Every rank calls this, and one `writes`."""
+        if self.kept and not self._stored_already():
+            frozen = collect(self.module, self.kept, writes)
+            if writes:
+                # A resumed run's earlier checkpoints still need what they had.
+                save_file((load_file(self.file) if self.file.exists() else {}) | frozen, folder / FROZEN_FILE)
+        trained = collect(self.module, self.module.trained_tensors(), writes, masters=True)
+        if writes:
+            save_file(trained | self.sample, folder / TRAINED_FILE)
+            self.write_settings(folder, about)

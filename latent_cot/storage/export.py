@@ -1,0 +1,86 @@
+"""Writes the student to a folder, and checks what it wrote against the live model."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import LatentCoTError
+from ..model import LatentCoTForCausalLM
+from ..model.merging import plain_state, stored_dtype
+from ..model.weights import aside, is_partitioned, is_quantised
+from ..portable import PortableModel
+from ..portable.context import private_view
+from ..portable.modeling_latent_cot import CARD
+from .run import Run
+
+logger = logging.getLogger(__name__)
+
+# How far the logits of two models that are the same may differ: in 32 bits, and where one computes in fewer.
+EXACT, ROUNDED = 0.02, 0.25
+
+
+@torch.no_grad()
+def _logits(model: Any) -> Tensor:
+    ids = torch.arange(1, 9, device=model.device)[None] % model.get_input_embeddings().num_embeddings
+    logits = private_view(model)(ids, torch.ones_like(ids), use_cache=False).logits.float().cpu()
+    return logits - logits.mean(dim=-1, keepdim=True)
+
+
+def _check(live: LatentCoTForCausalLM, state: dict[str, Tensor], folder: Path) -> None:
+    """Load the export as a user would. Its tensors must be those that were meant, and compute what `live` does."""
+    with aside():
+        loaded = PortableModel.from_pretrained(folder, dtype="auto")
+    for name, value in loaded.state_dict().items():
+        if name not in state or not torch.equal(value, state[name].to(value.dtype)):
+            raise LatentCoTError(f"{name} did not survive saving and loading, so nothing was exported. Report this.")
+    if is_partitioned(live):
+        return
+    wanted, coarse = _logits(live), min(live.dtype.itemsize, loaded.dtype.itemsize) < 4
+    gap = float((_logits(loaded) - wanted).norm() / wanted.norm())
+    if gap > (ROUNDED if coarse or any(map(is_quantised, live.modules())) else EXACT):
+        logger.warning(
+            f"The export's logits differ from the live model's by {gap:.0%}. Has a module been changed in a way that "
+            "its weights and config do not show? Evaluate the export before you rely on it."
+        )
+
+
+def card_in(folder: Path) -> str:
+    """The folder's `README.md`, if it has one."""
+    return (folder / CARD).read_text(encoding="utf-8", errors="replace") if (folder / CARD).exists() else ""
+
+
+def name_in_card(folder: Path) -> str:
+    """What the card's snippet loads. An absolute path would tell the world about this machine."""
+    return folder.resolve().name if folder.is_absolute() or ".." in folder.parts else folder.as_posix()
+
+
+def export(
+    model: LatentCoTForCausalLM, run: Run, repo: str | None = None, dtype: str | None = None, **metadata: Any
+) -> list[str]:
+    """Write a student, merged, with its card, and return the files' names. Every rank of `run` calls this.
+
+    Args:
+        model: The student.
+        run: Its folder gets the export.
+        repo: The Hub id by which the card loads the model.
+        dtype: By default the model's own, or float32 where DeepSpeed trains the backbone's weights in that.
+        metadata: For the card.
+    """
+    if run.path.is_file():
+        raise LatentCoTError(f"{run.path} is a file. Give a folder to save the model in.")
+    wanted = getattr(torch, dtype) if dtype else stored_dtype(model)
+    state = plain_state(model, None if wanted == model.dtype and not dtype else wanted, run.writes, masters=True)
+    with run.new_export() as staging:
+        if not run.writes:
+            return []
+        plain = model.to_portable(state)
+        plain.documents[CARD] = model.card(repo or name_in_card(run.path), card_in(run.path), **metadata).encode()
+        for name in plain.documents.keys() - {CARD}:
+            if (own := run.path / name).exists():
+                plain.documents[name] = own.read_bytes()
+        plain.save_pretrained(staging)
+        _check(model, state, staging)
+        return [path.name for path in staging.iterdir()]

@@ -1,0 +1,60 @@
+"""Loads a student from whatever holds one."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import LatentCoTError
+from ..model import LatentCoTConfig, LatentCoTForCausalLM
+from ..portable.modeling_latent_cot import HUB_OPTIONS
+from .checkpoint import Checkpoint
+from .restoring import restore
+from .run import CHECKPOINT_FILE, Run
+from .sources import load_tokenizer, loading
+
+
+def resolve(source: Any) -> Any:
+    """For a run's folder, the place of its newest weights. Any other source as it is."""
+    return Run(source).newest() if Path(source).is_dir() else source
+
+
+def load_model(
+    source: str | os.PathLike[str],
+    *,
+    backbone: str | os.PathLike[str] | None = None,
+    dtype: str | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Load a student with its tokenizer, which is `model.tokenizer`.
+
+    Args:
+        source: An export's folder or Hub id, or a `checkpoint-N` folder. A run's folder stands for its export or its
+            last checkpoint, whichever was written later.
+        backbone: Where a LoRA checkpoint's base model is now, if it has moved.
+        dtype: Such as `"float32"`. By default, the one that was saved.
+        kwargs: For an export, passed to `from_pretrained`: `device_map`, `quantization_config`, `token` and so on.
+    """
+    source, hub = resolve(source), {name: kwargs[name] for name in HUB_OPTIONS if name in kwargs}
+    if Path(source, CHECKPOINT_FILE).exists():
+        for name in sorted(kwargs.keys() - {*HUB_OPTIONS, "trust_remote_code"}):
+            raise LatentCoTError(
+                f"{name} needs an export, and {source} is a checkpoint. Run `latent-cot export` first."
+            )
+        model = restore(Checkpoint.read(Path(source)), backbone, dtype and str(dtype).removeprefix("torch."))
+    else:
+        with loading(source):
+            if LatentCoTConfig.get_config_dict(source, **hub)[0].get("model_type") != LatentCoTConfig.model_type:
+                raise LatentCoTError(f"{source} holds no latent-cot model. Give an export or a training checkpoint.")
+            model = LatentCoTForCausalLM.from_pretrained(source, dtype=dtype or "auto", **kwargs)
+    model.tokenizer = model.stored_tokenizer or load_tokenizer(source, **hub)
+    return model
+
+
+def load_student(source: Any, seed: int, **kwargs: Any) -> LatentCoTForCausalLM:
+    """A model to train: an export or a checkpoint with its own projector and markers, or a backbone with new ones."""
+    if Path(source := resolve(source), CHECKPOINT_FILE).exists():
+        return load_model(source, **kwargs)
+    with loading(source):
+        if LatentCoTForCausalLM.is_export(os.fspath(source), **kwargs):
+            return LatentCoTForCausalLM.from_pretrained(source, **kwargs)
+        return LatentCoTForCausalLM.from_backbone(source, seed=seed, **kwargs)

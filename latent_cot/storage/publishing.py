@@ -1,0 +1,89 @@
+"""Uploads exports. Only the student ever leaves the machine."""
+
+import logging
+import shutil
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+from huggingface_hub import HfApi
+from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
+
+from ..errors import LatentCoTError, first_line
+from ..files import link
+from ..portable.modeling_latent_cot import CARD
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def hub_errors(repo: str, consolation: str) -> Iterator[None]:
+    """Say in one line why the Hub refused."""
+    try:
+        yield
+    except Exception as error:  # The client and its HTTP library each raise their own kinds.
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cure = "Log in with `hf auth login`, using a token that may write." if status in (401, 403) else "Try again."
+        raise LatentCoTError(f"Could not push to {repo} ({first_line(error)}). {cure} {consolation}") from error
+
+
+def snapshot(folder: Path, files: list[str]) -> Path:
+    """Links to an export's files, which a later export does not change while they are uploaded."""
+    copy = Path(mkdtemp(prefix=".upload-", dir=folder))
+    for name in set(files) - {CARD}:
+        if (folder / name).is_dir():
+            shutil.copytree(folder / name, copy / name)
+        else:
+            link(folder / name, copy / name)
+    return copy
+
+
+class Publisher:
+    """Uploads one folder after another, in the background."""
+
+    def __init__(self) -> None:
+        self._latest: Future[Any] | None = None
+
+    @property
+    def busy(self) -> bool:
+        """Whether an upload is still under way."""
+        return self._latest is not None and not self._latest.done()
+
+    def wait(self) -> None:
+        """Until every upload has ended, well or badly."""
+        if self._latest is not None:
+            self._latest.exception()
+
+    def upload(self, folder: Path, card: Callable[[str], str], consolation: str, message: Any, **target: Any) -> Future:
+        """Upload `folder` to the `repo_id`, `revision` and `token` of `target`, then delete it.
+
+        `card` makes the new card from the one that is on the Hub.
+        """
+        earlier = self._latest
+
+        def push() -> Any:
+            api, published = HfApi(), ""
+            if earlier is not None:
+                earlier.exception()
+            try:
+                with hub_errors(target["repo_id"], consolation):
+                    with suppress(EntryNotFoundError, RevisionNotFoundError):
+                        published = Path(api.hf_hub_download(filename=CARD, **target)).read_text(encoding="utf-8")
+                    (folder / CARD).write_text(card(published), encoding="utf-8")
+                    return api.upload_folder(folder_path=folder, commit_message=message, **target)
+            finally:
+                shutil.rmtree(folder, ignore_errors=True)
+
+        pool = ThreadPoolExecutor(1)
+        self._latest = pool.submit(push)
+        pool.shutdown(wait=False)
+        return self._latest
+
+
+def warn_on_failure(upload: Future[Any]) -> None:
+    """For an upload that nobody waits for."""
+    if error := upload.exception():
+        logger.warning(f"A push during training failed: {error}")

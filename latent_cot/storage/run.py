@@ -1,0 +1,245 @@
+"""The one owner of a run's folder, which always stands for the latest run and its newest whole weights.
+
+run.json                 settings, seed, effective batch size and versions
+train_questions.npy      hashes of the training questions, for the overlap warning
+frozen.safetensors       once, the frozen weights that the backbone's name or path would not give again
+stages/                  the earlier runs of a method that has several
+checkpoint-N/            see `checkpoint.py`
+superseded-N/            what the last roll-back, or the last second `train()`, has put aside
+config.json, …           the export
+"""
+
+import logging
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError
+
+from ..errors import LatentCoTError, first_line
+from ..files import flush, link, read_json, write_json
+
+logger = logging.getLogger(__name__)
+
+RUN_FILE, QUESTIONS_FILE, FROZEN_FILE, STAGES = "run.json", "train_questions.npy", "frozen.safetensors", "stages"
+CHECKPOINT_FILE = "checkpoint.json"
+# Holds the step of the first checkpoint that was written after the export.
+AFTER_EXPORT = ".after-export.json"
+# What `overwrite_output_dir` has displaced. It stays until the new run has weights of its own.
+OVERWRITTEN = ".overwritten"
+WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
+# Left behind, these would be loaded with another model's weights.
+BESIDE_WEIGHTS = (
+    *("*.index.json", "config.json", "generation_config.json", "tokenizer*", "special_tokens_map.json"),
+    *("added_tokens.json", "vocab.json", "merges.txt", "chat_template.*", "additional_chat_templates"),
+)
+
+
+def step_of(checkpoint: Path) -> int:
+    """The N of `checkpoint-N`."""
+    return int(checkpoint.name.rpartition("-")[2])
+
+
+def _numbered(folder: Path, prefix: str) -> list[Path]:
+    return sorted((path for path in folder.glob(f"{prefix}-*") if re.fullmatch(r"\w+-\d+", path.name)), key=step_of)
+
+
+def _remove(path: Path) -> None:
+    """A folder first loses its name, so that no half of it is ever taken for the whole."""
+    if path.is_dir():
+        shutil.rmtree(doomed := path.with_name(".deleting"), ignore_errors=True)
+        shutil.rmtree(path.rename(doomed), ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(staging: Path) -> Iterator[None]:
+    """Turn a failed write into one clear error, and give its space back."""
+    try:
+        yield
+    except (OSError, SafetensorError, RuntimeError) as error:
+        # torch.save reports a failed write as a RuntimeError from its container.
+        if isinstance(error, RuntimeError) and not re.search("inline_container|file write failed", str(error)):
+            raise
+        shutil.rmtree(staging, ignore_errors=True)
+        raise LatentCoTError(
+            f"Could not write to {staging.parent} ({first_line(error)}). Is the disk full? What was saved before is "
+            "intact: make room, then continue with --resume_from_checkpoint true."
+        ) from error
+
+
+class Run:
+    """A folder, as one rank sees it. All ranks make the same calls; one `writes`, and `wait` is their barrier."""
+
+    def __init__(self, path: Any, writes: bool = True, wait: Callable[[], None] = lambda: None) -> None:
+        self.path, self.writes, self.wait = Path(path), writes, wait
+        self._claim: str | None = None
+
+    def checkpoints(self) -> list[Path]:
+        """Oldest first. One gets its name only when it is whole."""
+        return _numbered(self.path, "checkpoint")
+
+    def _matching(self, patterns: tuple[str, ...]) -> list[Path]:
+        return [path for pattern in patterns for path in sorted(self.path.glob(pattern))]
+
+    def holds_model(self) -> bool:
+        """Whether an export, ours or not, is in the folder."""
+        return bool(self._matching(WEIGHTS))
+
+    def holds_run(self) -> bool:
+        """Whether the folder holds anything that training has produced."""
+        return self.holds_model() or bool(self.checkpoints()) or any(self.path.glob(f"{STAGES}/*"))
+
+    def _export_files(self) -> list[Path]:
+        return self._matching(WEIGHTS + BESIDE_WEIGHTS) if self.holds_model() else []
+
+    def newest(self) -> Path:
+        """The last checkpoint, or the folder itself if its export was written later or is all that there is."""
+        checkpoints, mark = self.checkpoints(), self.path / AFTER_EXPORT
+        later = checkpoints and (
+            not self.holds_model() or (mark.exists() and step_of(checkpoints[-1]) >= read_json(mark))
+        )
+        return checkpoints[-1] if later else self.path
+
+    def trained_questions(self) -> Any:
+        """The hashes of the questions that a run, or a checkpoint's run, trained on. Empty if they are not at hand."""
+        file = (self.path.parent if (self.path / CHECKPOINT_FILE).exists() else self.path) / QUESTIONS_FILE
+        return np.load(file) if file.exists() else np.array([], dtype=np.uint64)
+
+    def _run_id(self) -> str:
+        with suppress(OSError, ValueError):
+            return read_json(self.path / RUN_FILE).get("id", "first release")
+        return ""
+
+    def claim_if_empty(self) -> None:
+        """Called before an export, so that training may follow it in the same folder."""
+        if not self.holds_run():
+            self._claim = self._run_id()
+
+    def _has(self, checkpoint: Path | None) -> bool:
+        return checkpoint is not None and checkpoint.resolve().parent == self.path.resolve()
+
+    def starting_point(self, resume: Any, overwrite: bool) -> Path | None:
+        """The checkpoint that `resume` names, if any. Refuses to mix two runs, and changes nothing."""
+        if self.path.is_file():
+            raise LatentCoTError(f"{self.path} is a file. Give a folder as output_dir.")
+        resume, kept = _flag(resume), self.checkpoints()
+        if resume is True and not kept and not self.holds_model():
+            return None
+        checkpoint = (kept[-1] if kept else None) if resume is True else Path(resume) if resume else None
+        if not self._has(checkpoint) and self.holds_run() and self._claim != self._run_id() and not overwrite:
+            raise LatentCoTError(
+                f"{self.path} holds another run. Choose a new output_dir, continue with --resume_from_checkpoint true, "
+                "or replace it with --overwrite_output_dir."
+            )
+        return checkpoint
+
+    def _put_aside(self, paths: list[Path], target: Path) -> None:
+        """The export first, then the newest checkpoint: if this is cut short, an earlier state of the folder is left."""
+        target.mkdir(exist_ok=True)
+        if (frozen := self.path / FROZEN_FILE).exists() and not (target / FROZEN_FILE).exists():
+            link(frozen, target / FROZEN_FILE)
+        for path in paths:
+            _remove(target / path.name)
+            path.rename(target / path.name)
+
+    def _supersede(self, paths: list[Path], start: Path | None) -> None:
+        earlier = _numbered(self.path, "superseded")
+        self._put_aside(paths, target := self.path / f"superseded-{step_of(earlier[-1]) + 1 if earlier else 1}")
+        logger.warning(f"The later checkpoints and any export of {self.path} are now in {target}.")
+        for folder in earlier:
+            if start is None or start.resolve().parent != folder.resolve():
+                _remove(folder)
+
+    def _make_way(self, start: Path | None, resume: Any) -> None:
+        newest_first = self.checkpoints()[::-1]
+        if start is not None and self._has(start):
+            if later := [path for path in newest_first if step_of(path) > step_of(start)]:
+                self._supersede(self._export_files() + later, start)
+            return
+        if not self.holds_run() and _flag(resume) is True and start is None:
+            logger.warning(f"{self.path} holds no checkpoint, so training starts from the beginning.")
+        weights = self._export_files() + newest_first
+        if self._claim == self._run_id():
+            if weights:
+                self._supersede(weights, start)
+        elif weights or (self.holds_run() and _flag(resume) is not True):
+            self._put_aside([*weights, *self.path.glob(STAGES)], self.path / OVERWRITTEN)
+        _remove(self.path / FROZEN_FILE)
+
+    def begin(self, start: Path | None, resume: Any, record: dict[str, Any], questions: Any) -> None:
+        """Make the folder this run's, with nothing in it that is newer than its `starting_point`."""
+        self.wait()
+        if self.writes:
+            with writing(self.path / ".checkpoint"):
+                self.path.mkdir(parents=True, exist_ok=True)
+                self._make_way(start, resume)
+                write_json(self.path / RUN_FILE, {"format_version": 1, "id": uuid.uuid4().hex} | record)
+                np.save(partial := self.path / f".{QUESTIONS_FILE}", questions)
+                partial.replace(self.path / QUESTIONS_FILE)
+        self.wait()
+        self._claim = self._run_id()
+
+    @contextmanager
+    def _staging(self, name: str) -> Iterator[Path]:
+        with writing(staging := self.path / name):
+            if self.writes:
+                shutil.rmtree(staging, ignore_errors=True)
+                staging.mkdir(parents=True)
+            self.wait()
+            yield staging
+            if self.writes:
+                _remove(self.path / OVERWRITTEN)
+            self.wait()
+
+    @contextmanager
+    def new_checkpoint(self, step: int, limit: int | None = None, best: int | None = None) -> Iterator[Path]:
+        """Yield a folder to fill, then name it. The oldest beyond `limit` go, but never it or that of step `best`."""
+        with self._staging(".checkpoint") as staging:
+            yield staging
+            self.wait()
+            if not self.writes:
+                return
+            flush(staging)
+            if (staging / FROZEN_FILE).exists():
+                (staging / FROZEN_FILE).replace(self.path / FROZEN_FILE)
+            if self.holds_model() and self.newest() == self.path:
+                write_json(self.path / AFTER_EXPORT, step)
+            _remove(final := self.path / f"checkpoint-{step}")
+            staging.rename(final)
+            surplus = len(kept := self.checkpoints()) - limit if limit and limit > 0 else 0
+            for path in [path for path in kept if step_of(path) not in (step, best)][:surplus] if surplus > 0 else ():
+                _remove(path)
+
+    @contextmanager
+    def new_export(self) -> Iterator[Path]:
+        """Yield a folder to fill, then move its files in. An earlier export stays whole until they are all written."""
+        with self._staging(".export") as staging:
+            yield staging
+            if not self.writes:
+                return
+            flush(staging)
+            # Weights last: a folder counts as an export once they are there.
+            files = sorted(staging.iterdir(), key=lambda path: path.suffix == ".safetensors")
+            if sum(path.suffix == ".safetensors" for path in files) > 1 and (checkpoints := self.checkpoints()):
+                # Shards cannot be replaced in one step, so meanwhile the last checkpoint stands for the folder.
+                write_json(self.path / AFTER_EXPORT, step_of(checkpoints[-1]))
+            stale = [path for path in self._export_files() if not (staging / path.name).exists()]
+            for path in files:
+                if path.is_dir():
+                    _remove(self.path / path.name)
+                os.replace(path, self.path / path.name)
+            for path in [*stale, staging, self.path / AFTER_EXPORT]:
+                _remove(path)
+
+
+def _flag(resume: Any) -> Any:
+    """A command line gives `true` and `false` as text."""
+    return {"true": True, "false": False, "none": None}.get(str(resume).lower(), resume)

@@ -1,0 +1,102 @@
+"""What a resumed run may change. A changed setting is applied and recorded, or refused by name."""
+
+import json
+import logging
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from torch.optim.lr_scheduler import LambdaLR
+from transformers import TrainerCallback
+
+from ..errors import LatentCoTError
+from ..storage import Checkpoint
+from .config import LatentCoTTrainingConfig
+
+logger = logging.getLogger(__name__)
+
+# These say only where in the data a run stands, which `ignore_data_skip` gives up.
+POSITION = (
+    *("training data", "effective batch size", "seed", "data_seed", "max_length"),
+    *("train_sampling_strategy", "dataloader_drop_last"),
+)
+SCHEDULE = (
+    "learning_rate",
+    "lr_scheduler_type",
+    "lr_scheduler_kwargs",
+    "warmup_steps",
+    "max_steps",
+    "num_train_epochs",
+)
+# With the method's own settings, those whose change alters what is learned.
+RECORDED = (*SCHEDULE, *POSITION, "max_grad_norm", "bf16", "fp16", "per_device_train_batch_size", "lora_dropout")
+# The adapters' targets show in the tensors' names.
+NOT_COMPARED = (
+    "peft_version",
+    "base_model_name_or_path",
+    "revision",
+    "task_type",
+    "target_modules",
+    "target_parameters",
+)
+Change = dict[str, Any]
+
+
+def _refusal(place: Path, name: str, before: Any, now: Any) -> LatentCoTError:
+    return LatentCoTError(
+        f"{place} belongs to another run, and does not fit this model: its {name} is {before}, not {now}. Use the settings that "
+        "it started with, or give it as the model of a new run."
+    )
+
+
+def check_identity(place: Path, stored: dict[str, Any], identity: dict[str, Any], args: Any) -> None:
+    """Refuse what a run with another `run_identity` has stored."""
+    for name, value in identity.items():
+        if stored.get(name, value) != value and not (name in POSITION and args.ignore_data_skip):
+            raise _refusal(place, name, stored[name], value)
+
+
+def changed_settings(
+    checkpoint: Checkpoint, args: LatentCoTTrainingConfig, adapters: dict[str, Any] | None, own_schedule: bool
+) -> list[Change]:
+    """The changes that will be applied. `own_schedule` says whether the settings still decide the learning rate."""
+    about = checkpoint.about
+    if about["save_only_model"]:
+        raise LatentCoTError(f"{checkpoint.path} was saved with save_only_model, so it can only be exported.")
+    if bool(about["peft_config"]) != bool(adapters):
+        raise _refusal(checkpoint.path, "use_peft", bool(about["peft_config"]), bool(adapters))
+    defaults = {item.name: item.default for item in fields(args) if item.name in args.own_fields()}
+    before = {name: value for name, value in defaults.items() if value is not MISSING} | about["settings"]
+    before, now = before | (about["peft_config"] or {}), json.loads(json.dumps(args.to_dict(), default=str))
+    now |= {name: value for name, value in (adapters or {}).items() if name not in NOT_COMPARED}
+    fixed = {*args.fixed_on_resume, *(adapters or ()), *(() if args.ignore_data_skip else POSITION)} - {"lora_dropout"}
+    fixed |= set() if own_schedule else set(SCHEDULE[:4])
+    changes = []
+    for name in [name for name, value in now.items() if before.get(name, value) != value]:
+        if name in fixed:
+            raise _refusal(checkpoint.path, name, before[name], now[name])
+        if name in RECORDED or name in args.own_fields():
+            logger.warning(f"{name} was {before[name]} until step {about['step']}, and is {now[name]} from there on.")
+            changes.append({"name": name, "before": before[name], "after": now[name], "step": about["step"]})
+    return changes
+
+
+class ApplySettings(TrainerCallback):
+    """The stock trainer takes the learning rate and the intervals from a checkpoint. This puts the settings back."""
+
+    def __init__(self) -> None:
+        self.changes: list[Change] = []
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, lr_scheduler: Any, **kwargs: Any) -> None:
+        state.compute_steps(args, state.max_steps)
+        state.train_batch_size = args.train_batch_size
+        changes = {change["name"]: change for change in self.changes if change["step"] == state.global_step}
+        scheduler = getattr(lr_scheduler, "scheduler", lr_scheduler)
+        if changes.keys().isdisjoint(SCHEDULE) or not isinstance(scheduler, LambdaLR):
+            return
+        for number, group in enumerate(scheduler.optimizer.param_groups):
+            if "learning_rate" in changes:
+                scheduler.base_lrs[number] = group["initial_lr"] = args.learning_rate
+            group["lr"] = scheduler.base_lrs[number] * scheduler.lr_lambdas[number](scheduler.last_epoch)
+        # What the log reads. The scheduler has no public way to compute it anew.
+        scheduler._last_lr = [group["lr"] for group in scheduler.optimizer.param_groups]

@@ -23,7 +23,7 @@ def _run(backbone: PreTrainedModel, embeds: Tensor, positions: Tensor, plan: Pla
         inputs_embeds=embeds[None],
         position_ids=positions[None],
         # A 4-D mask is passed through untouched, which keeps the backbone from building a (T, T) one.
-        attention_mask=embeds.new_ones(1, 1, 1, 1, dtype=torch.bool),
+        attention_mask=embeds.new_zeros(1, 1, 1, 1),
         use_cache=False,
         output_hidden_states=all_layers,
         latent_plan=plan,

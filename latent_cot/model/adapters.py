@@ -43,12 +43,13 @@ def has_adapters(model: nn.Module) -> bool:
 
 
 def plain_copy(backbone: PreTrainedModel) -> PreTrainedModel:
-    """A trainable copy of a backbone that computes the same, without adapters or quantisation."""
+    """A trainable copy of a backbone, without adapters or quantisation."""
     if is_partitioned(backbone):
         # Weights that ZeRO-3 has partitioned cannot be copied, but they came from somewhere.
         return AutoModelForCausalLM.from_pretrained(backbone.name_or_path, dtype=backbone.dtype)
-    twin = copy.deepcopy(backbone)
-    make_plain(twin, merge=True)
+    twin, configs = copy.deepcopy(backbone), getattr(backbone, "peft_config", {}).values()
+    # Adapters may hold a part of the pretrained weights, as PiSSA's do. Those that start at random hold noise.
+    make_plain(twin, merge=all(getattr(config, "init_lora_weights", True) for config in configs))
     return twin.requires_grad_()
 
 
@@ -102,8 +103,7 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str =
             "trainer that model without a peft_config."
         )
     config = copy.copy(peft_config)
-    if not getattr(config, "target_parameters", None):
-        config.target_modules = config.target_modules or "all-linear"
+    config.target_modules = config.target_modules or ([] if getattr(config, "target_parameters", None) else "all-linear")
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:

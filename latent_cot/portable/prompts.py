@@ -55,6 +55,7 @@ class Prompter:
         if tokenizer is None and (config.format_version > 1 or config.collapse_spaces):
             raise ValueError("This model's prompt needs its tokenizer. Save that beside it, or set model.tokenizer.")
         self.chats = bool(getattr(tokenizer, "chat_template", None))
+        self.closing = tokenizer.decode(added_ids(tokenizer)[1]) if self.chats else ""
         self.frames = [chat_text(tokenizer, SLOT, prompted=flag) for flag in (True, False)] if self.chats else []
 
     def from_text(self, question: str) -> list[int]:
@@ -67,7 +68,7 @@ class Prompter:
         return whole + (config.opening_ids or [])
 
     def _inside(self, text: str, frame: str) -> str | None:
-        before, slot, after = frame.removeprefix(self.tokenizer.bos_token or "").partition(SLOT)
+        before, slot, after = frame.removeprefix(self.tokenizer.bos_token or "").removesuffix(self.closing).partition(SLOT)
         framed = slot and (before + after).strip()
         match = re.fullmatch(rf"{_pattern(before)}(.*){_pattern(after)}\s*", text, re.DOTALL) if framed else None
         return match[1].strip() if match else None
@@ -75,7 +76,7 @@ class Prompter:
     def _text(self, ids: list[int]) -> str:
         """The text, without what the tokenizer or an earlier call has put at its ends."""
         leading, trailing = added_ids(self.tokenizer)
-        for ending in filter(None, [trailing, self.config.opening_ids]):
+        for ending in filter(None, [trailing, trailing, self.config.opening_ids]):
             ids = ids[: -len(ending)] if ids[-len(ending) :] == ending else ids
         while ids and ids[0] in [*leading, self.tokenizer.bos_token_id]:
             ids = ids[1:]

@@ -39,6 +39,7 @@ NOT_COMPARED = (
     "target_modules",
     "target_parameters",
 )
+PROMPT = ("use_chat_template", "prompt_template", "prompt_prefix_ids", "prompt_suffix_ids")
 Change = dict[str, Any]
 
 

@@ -252,9 +252,8 @@ class LatentCoTTrainer(Trainer):
         check_fit(checkpoint.path, checkpoint.tensors, self.model, self.model.trained_tensors())
         stored = LatentCoTConfig.from_pretrained(checkpoint.path)
         encoder = self._encoder_for(self.processing_class, stored)
-        prompt = {name: getattr(stored, name) or [] for name in ("prompt_prefix_ids", "prompt_suffix_ids")}
-        prompt = {name: getattr(stored, name) for name in ("use_chat_template", "prompt_template")} | prompt
-        resuming.check_identity(checkpoint.path, prompt, encoder.inference_settings(), args)
+        prompt = {name: encoder.prompt_settings()[name] for name in resuming.PROMPT}
+        resuming.check_identity(checkpoint.path, stored.to_dict(), prompt, args)
         if encoder.prompt_settings() != self.encoder.prompt_settings():
             self.encoder = encoder
             student.config.update(encoder.prompt_settings())

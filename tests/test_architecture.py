@@ -5,7 +5,7 @@ from importlib.util import resolve_name
 from tests.helpers import ROOT, run
 
 LAYERS = [
-    {"errors", "boxed", "files", "hub", "_version"},
+    {"errors", "marks", "files", "hub", "_version"},
     {"portable", "data", "losses"},
     {"model"},
     {"engine", "evaluation", "storage"},

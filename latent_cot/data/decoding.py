@@ -1,10 +1,12 @@
-"""The one place where a file's bytes become text."""
+"""The one place where a file's bytes become text. It is read a piece at a time, however large it is."""
 
 import codecs
 import gzip
+import io
 import logging
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from charset_normalizer import from_bytes
@@ -13,6 +15,10 @@ from ..errors import LatentCoTError
 
 logger = logging.getLogger(__name__)
 
+MAX_ROW_CHARS = 1_000_000
+# As it stands in the file, a row may be longer: JSON can spell a character with six.
+MAX_WRITTEN_CHARS = 8 * MAX_ROW_CHARS
+CHUNK_BYTES = 2**19
 # UTF-32's mark begins with UTF-16's, so it comes first.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,27 +65,75 @@ def _code_page(data: bytes, where: str) -> str:
     return best.encoding
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, plain or gzipped, with `\\n` line ends and no byte-order mark."""
+def too_long(place: str) -> LatentCoTError:
+    """The error for a row that is refused before all of it has been read."""
+    return LatentCoTError(f"{place}: it is longer than {MAX_ROW_CHARS:,} characters. Shorten or remove it.")
+
+
+def _bytes(path: Path) -> Iterator[bytes]:
+    """Pieces that end with a line where one is near, so that a code page is judged by whole characters."""
     try:
-        data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            while data := file.read(CHUNK_BYTES):
+                yield data + file.readline(CHUNK_BYTES)
     except (OSError, EOFError, zlib.error) as error:
         raise LatentCoTError(f"{path} cannot be read: {error}.") from error
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise LatentCoTError(f"{path} is a workbook or an archive. Save the table as CSV.")
-    known = next((name for mark, name in MARKS.items() if data.startswith(mark)), encoding)
-    used = known or _unmarked(data)
+
+
+def _decoded(path: Path, encoding: str | None, warn: bool) -> Iterator[str]:
+    decoder, line, only_ascii, used, data = None, 1, True, "", b""
     try:
-        text = data.decode(used)
+        for data in _bytes(path):
+            if decoder is None:
+                if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+                    raise LatentCoTError(f"{path} is a workbook or an archive. Save the table as .xlsx or CSV.")
+                encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), encoding)
+                decoder = codecs.getincrementaldecoder(used := encoding or _unmarked(data))()
+            try:
+                text = decoder.decode(data)
+            except UnicodeDecodeError as error:
+                if encoding or used != "utf-8":
+                    raise
+                where = f"{path}, line {line + data.count(10, 0, error.start)}"
+                # What came before was ASCII, which every code page reads alike, or else the file mixes encodings.
+                used = encoding = _code_page(data if only_ascii else "é\n".encode() + data, where)
+                if warn:
+                    logger.warning(f"{where} is not UTF-8. Reading it as {used}; if that is wrong, pass --encoding.")
+                text = (decoder := codecs.getincrementaldecoder(used)()).decode(data)
+            line, only_ascii = line + text.count("\n"), only_ascii and text.isascii()
+            yield text
+        yield decoder.decode(data := b"", final=True) if decoder else ""
     except LookupError as error:
         raise LatentCoTError(f"Unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from error
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if known or used != "utf-8":
-            raise LatentCoTError(f"{path}, line {line} is not valid {used}. Save the file again as UTF-8.") from error
-        guess = _code_page(data, f"{path}, line {line}")
-        logger.warning(f"{path}, line {line} is not UTF-8. Reading it as {guess}; if that is wrong, pass --encoding.")
-        return read_text(path, guess)
-    # Files that were joined end to end carry a mark at the start of each part.
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+        line += data.count(10, 0, error.start)
+        raise LatentCoTError(f"{path}, line {line} is not valid {used}. Save the file again as UTF-8.") from error
+
+
+def read_chunks(path: Path, encoding: str | None = None, warn: bool = True) -> Iterator[str]:
+    """The text of a file, plain or gzipped, with `\\n` line ends and no byte-order mark."""
+    newlines, held, blank = io.IncrementalNewlineDecoder(None, translate=True), "\n", 0
+    for piece in _decoded(path, encoding, warn):
+        # Files that were joined end to end carry a mark at the start of each part.
+        text = re.sub("\n\ufeff+", "\n", held + newlines.decode(piece, final=not piece))[1:]
+        if (blank := blank + len(text) if text.isspace() else 0) > MAX_WRITTEN_CHARS:
+            raise too_long(f"{path} has a stretch of nothing but spaces")
+        held = text[-1:] or held
+        yield text.rstrip("\x1a")
+
+
+def read_lines(path: Path, encoding: str | None = None, warn: bool = True) -> Iterator[str]:
+    """Not `splitlines`, which also splits at separators that may stand inside a question."""
+    rest, number = "", 1
+    for chunk in read_chunks(path, encoding, warn):
+        *lines, rest = (rest + chunk).split("\n")
+        yield from (f"{line}\n" for line in lines)
+        number += len(lines)
+        if len(rest) > MAX_WRITTEN_CHARS:
+            raise too_long(f"{path}, line {number}")
+    yield from filter(None, [rest])
+
+
+def read_text(path: Path) -> str:
+    """The whole text of a small file."""
+    return "".join(read_chunks(path))

@@ -7,7 +7,6 @@ import re
 from bisect import bisect_right
 from dataclasses import asdict, dataclass
 from itertools import accumulate
-from pathlib import Path
 from typing import Any, TypedDict
 
 import datasets
@@ -15,11 +14,15 @@ import pyarrow.compute as pc
 from datasets import Dataset, Features, List, Value
 
 from ..errors import LatentCoTError
+from .replies import without_last_step
+from .writing import cache_folder
 
 logger = logging.getLogger(__name__)
 
 # Part of the cache key. Raise it when the same input would be encoded differently.
-ENCODING_VERSION = 2
+ENCODING_VERSION = 3
+# A batch's offsets take some hundred bytes for each byte of its text.
+BATCH_BYTES = 2**19
 DATE = r"\d{1,2} [A-Z][a-z]+ \d{4}|[A-Z][a-z]+ \d{1,2}, \d{4}|\d{4}-\d\d-\d\d"
 PROMPT_FIELDS = ("prompt_prefix_ids", "prompt_suffix_ids", "prompt_text", "format_version")
 # Questions with the usual beginnings and ends, which a tokenizer may join with the text around them.
@@ -145,8 +148,8 @@ class Encoder:
 
     def _chains(self, chains: list[list[str]]) -> tuple[list[list[int]], list[list[int]]]:
         separator, ending = self.format.step_separator, self.format.step_ending
-        last = 0 if not self.format.has_chain else -1 if self.format.drop_last_step else None
-        kept = [[step + ending for step in steps[:last]] for steps in chains]
+        chains = list(map(without_last_step, chains)) if self.format.drop_last_step else chains
+        kept = [[step + ending for step in steps] if self.format.has_chain else [] for steps in chains]
         rows, step_ends = [], []
         for steps, (ids, offsets) in zip(kept, self._with_offsets(list(map(separator.join, kept))), strict=True):
             # By their ends, because a token may begin with the whitespace before it.
@@ -188,13 +191,12 @@ class Encoder:
 
     def encode(self, examples: Dataset) -> Dataset:
         """Encode a data set in batches, or read the result from the `datasets` cache."""
-        key, cache = self._fingerprint(examples), None
-        if datasets.is_caching_enabled():
-            cache = Path(datasets.config.HF_DATASETS_CACHE, "latent_cot", f"{key}.arrow")
-            cache.parent.mkdir(parents=True, exist_ok=True)
+        key = self._fingerprint(examples)
+        cache = cache_folder() / f"{key}.arrow" if datasets.is_caching_enabled() else None
         return examples.map(
             self,
             batched=True,
+            batch_size=rows_in_batch(examples),
             remove_columns=examples.column_names,
             features=FEATURES,
             cache_file_name=cache and str(cache),
@@ -203,11 +205,25 @@ class Encoder:
         )
 
 
+def rows_in_batch(examples: Dataset) -> int:
+    """How many rows to turn into Python objects at a time."""
+    return min(BATCH_BYTES * examples.data.num_rows // max(examples.data.nbytes, 1) + 1, 1000)
+
+
 def content_hash(examples: Dataset) -> str:
-    """A hash of the rows and their order, wherever they were read from."""
-    digest = hashlib.sha256()
-    for batch in examples.iter(batch_size=10_000):
-        digest.update(json.dumps(batch, sort_keys=True).encode())
+    """A hash of the rows and their order, wherever they were read from. Checkpoints hold it, so it never changes.
+
+    It is that of the JSON of each 10,000 rows' columns, which is made here a few rows at a time.
+    """
+    digest, size = hashlib.sha256(), rows_in_batch(examples)
+    for block in examples.with_format("arrow").iter(batch_size=10_000):
+        for number, name in enumerate(sorted(block.column_names)):
+            digest.update(f'{"], " if number else "{"}"{name}": ['.encode())
+            for start in range(0, len(block), size):
+                digest.update(
+                    (", " * bool(start) + json.dumps(block[name][start : start + size].to_pylist())[1:-1]).encode()
+                )
+        digest.update(b"]}")
     return digest.hexdigest()
 
 

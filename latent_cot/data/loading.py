@@ -3,67 +3,121 @@
 import logging
 import os
 from collections.abc import Mapping
+from itertools import chain, islice
 from typing import Any
 
 from datasets import Dataset, DatasetInfo, Features, List, Value
 
 from ..errors import LatentCoTError
 from .benchmarks import BENCHMARKS
-from .columns import check_mapping
-from .records import EQUATION, Example, to_example, to_steps
+from .choices import READINGS
+from .columns import Request
+from .notes import Notes
+from .records import Reader
+from .replies import EQUATION, to_steps
 from .sources import MissingSplitError, Source, open_source
+from .values import Records, is_empty
+from .writing import Writer
 
 logger = logging.getLogger(__name__)
 
+# Columns and choices are judged by the first rows, up to this many and about this much text.
+SAMPLE_ROWS, SAMPLE_CHARS = 500, 2**21
 FEATURES = Features(question=Value("string"), steps=List(Value("string")), answer=Value("string"))
 CHAIN_FORMATS = ("equations", "prose")
 # Marks a data set as ours, so that trainers do not read it a second time.
 MARK = "latent-cot examples from "
 
 
-def _is_blank(record: Any) -> bool:
-    return isinstance(record, Mapping) and all(value is None or value == "" for value in record.values())
+def _sample(records: Records) -> list[tuple[str, Any]]:
+    sample, size = [], 0
+    for entry in islice(records, SAMPLE_ROWS):
+        sample.append(entry)
+        if (size := size + len(str(entry[1]))) > SAMPLE_CHARS:
+            break
+    return sample
 
 
-def _read(source: Source, columns: Mapping[str, str], skip_invalid_rows: bool) -> list[Example]:
-    examples, invalid, unanswered, mapping = [], [], [], tuple(columns.items())
-    for place, record in source.records:
-        if _is_blank(record):
-            continue
+def _write(
+    source: Source, records: Records, read: Reader, writer: Writer, chain_format: str | None, skip: bool
+) -> bool:
+    """Read every record into the writer. Returns whether the set's steps are its equations."""
+    notes, chains, annotated = read.notes, 0, 0
+    for place, record in records:
         try:
-            examples.append(to_example(record, mapping))
+            question, steps, answer, as_published = read(place, record)
         except LatentCoTError as error:
-            invalid.append(f"{place}: {error}")
-            if not skip_invalid_rows:
-                cure = " To leave such rows out, pass --skip_invalid_rows." if examples else ""
-                raise LatentCoTError(invalid[0] + cure) from None
-        else:
-            if not examples[-1].answer:
-                unanswered.append(place)
-    if not examples:
-        raise LatentCoTError(invalid[0] if invalid else f"{source.location} holds no examples. Check the file.")
-    if invalid:
-        logger.warning(f"Skipped {len(invalid)} invalid rows. The first is {invalid[0]}")
-    if unanswered:
-        logger.warning(f"{len(unanswered)} rows box an empty answer, which nothing matches; first {unanswered[0]}.")
-    return examples
-
-
-def _steps(examples: list[Example], chain_format: str | None, name: str) -> list[list[str]]:
-    texts = [" ".join(chain) if isinstance(chain, list) else chain for _, chain, _ in examples if chain]
-    annotated = sum(EQUATION.search(text) is not None for text in texts)
-    if chain_format == "equations" and texts and not annotated:
-        raise LatentCoTError(f"{name} has no <<...>> equations. Leave chain_format out, or choose prose.")
+            if not skip:
+                cure = " To leave such rows out, pass --skip_invalid_rows." if notes.counts["rows"] else ""
+                raise LatentCoTError(f"{place}: {error}{cure}") from None
+            notes.count("invalid", f"{place}: {error}")
+            continue
+        equations = EQUATION.findall(steps if isinstance(steps, str) else "\n".join(steps))
+        chains, annotated = chains + bool(steps), annotated + bool(equations)
+        prose = to_steps(steps, None if as_published else answer, chain_format)
+        writer.add(question, prose, answer, equations if isinstance(steps, str) else prose)
+    if not notes.counts["rows"]:
+        raise LatentCoTError(notes.first.get("invalid", f"{source.location} holds no examples. Check the file."))
+    if chain_format == "equations" and chains and not annotated:
+        raise LatentCoTError(f"{source.location} has no <<...>> equations. Leave chain_format out, or choose prose.")
     # Decided for the whole set, so that a row without an equation does not turn into prose among the others.
-    usual = "equations" if annotated > len(texts) / 2 else None
-    return [to_steps(chain, chain_format or (usual if isinstance(chain, str) else None)) for _, chain, _ in examples]
+    return chain_format is None and annotated > chains / 2
+
+
+def read_examples(
+    source: Any,
+    split: str | None = None,
+    limit: int | None = None,
+    *,
+    columns: Mapping[str, Any] | None = None,
+    question_template: str | None = None,
+    choice_answers: str | None = None,
+    chain_format: str | None = None,
+    config_name: str | None = None,
+    data_dir: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+    skip_invalid_rows: bool = False,
+) -> tuple[Dataset, Notes]:
+    """[`load_examples`] for up to `limit` records, with what was noticed on the way."""
+    for name, value, allowed in [
+        ("chain_format", chain_format, CHAIN_FORMATS),
+        ("choice_answers", choice_answers, READINGS),
+    ]:
+        if value not in (None, *allowed):
+            raise LatentCoTError(f"{name} must be {' or '.join(allowed)}, not {value!r}.")
+    named = {
+        role: ",".join(map(str, name)) if isinstance(name, list | tuple) else str(name)
+        for role, name in (columns or {}).items()
+    }
+    request, notes = Request(named, question_template, encoding), Notes()
+    opened = open_source(source, split, config_name, data_dir, request)
+    filled = (
+        entry
+        for entry in opened.records
+        if not (isinstance(entry[1], Mapping) and all(map(is_empty, entry[1].values())))
+    )
+    sample = _sample(records := islice(filled, limit))
+    reader = Reader(request, [record for _, record in sample], choice_answers, notes)
+    with Writer() as writer:
+        equations = _write(opened, chain(sample, records), reader, writer, chain_format, skip_invalid_rows)
+        info = DatasetInfo(description=MARK + opened.location, dataset_name=opened.name, features=FEATURES)
+        examples = writer.finish(equations, info, opened.split)
+    notes.warn(opened.location, known_layout=opened.expected_rows is not None)
+    if opened.expected_rows not in (None, len(examples)) and len(examples) != limit:
+        logger.warning(
+            f"{opened.location} has {len(examples):,} rows, and the standard {opened.name} {opened.split} split has "
+            f"{opened.expected_rows:,}. Results are not comparable with those on the standard rows."
+        )
+    return examples, notes
 
 
 def load_examples(
     source: Any,
     split: str | None = None,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    question_template: str | None = None,
+    choice_answers: str | None = None,
     chain_format: str | None = None,
     config_name: str | None = None,
     data_dir: str | os.PathLike[str] | None = None,
@@ -75,7 +129,11 @@ def load_examples(
     Args:
         source: A file, a folder, a Hub id, a benchmark's name, a `Dataset`, a `DatasetDict` or a list of rows.
         split: For a source with several. By default `train`, or the only one.
-        columns: Names for the roles that are not recognised, such as `{"question": "Frage"}`.
+        columns: For the roles `question`, `steps`, `answer`, `options`, `passage`, `system` and `messages`: a name, a
+            nested path such as `"generations.0"`, or a position from 0 in a file without a header. `""` is none.
+        question_template: Joins columns into the question, as `"{passage}\\n{question}"` does.
+        choice_answers: How answers name their options, where that cannot be told: `"label"`, `"text"`, `"from0"` or
+            `"from1"`.
         chain_format: For prose with `<<...>>` in it: keep the `"equations"` (the default) or the `"prose"`.
         config_name: The configuration of a Hub data set.
         data_dir: A folder with local copies of benchmarks. By default, `$LATENT_COT_DATA`.
@@ -85,26 +143,12 @@ def load_examples(
     Raises:
         LatentCoTError: With the file, the row and the cause.
     """
-    columns = columns or {}
-    check_mapping(columns)
-    if chain_format not in (None, *CHAIN_FORMATS):
-        raise LatentCoTError(f"chain_format must be {' or '.join(CHAIN_FORMATS)}, not {chain_format!r}.")
-    if is_loaded(source) and not columns and chain_format is None:
+    reading = {"columns": columns, "question_template": question_template, "chain_format": chain_format}
+    if is_loaded(source) and not any(reading.values()):
         return source
-    opened = open_source(source, split, config_name, data_dir, columns, encoding)
-    examples = _read(opened, columns, skip_invalid_rows)
-    if opened.expected_rows not in (None, len(examples)):
-        logger.warning(
-            f"{opened.location} has {len(examples):,} rows, and the standard {opened.name} {opened.split} split has "
-            f"{opened.expected_rows:,}. Results are not comparable with those on the standard rows."
-        )
-    table = {
-        "question": [example.question for example in examples],
-        "steps": _steps(examples, chain_format, opened.location),
-        "answer": [example.answer for example in examples],
-    }
-    info = DatasetInfo(description=MARK + opened.location, dataset_name=opened.name, features=FEATURES)
-    return Dataset.from_dict(table, info=info, split=opened.split)
+    finding = {"config_name": config_name, "data_dir": data_dir, "encoding": encoding}
+    options: dict[str, Any] = reading | finding | {"choice_answers": choice_answers}
+    return read_examples(source, split, skip_invalid_rows=skip_invalid_rows, **options)[0]
 
 
 def load_test_examples(source: Any, split: str | None, limit: int | None = None, **options: Any) -> Dataset:

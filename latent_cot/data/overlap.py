@@ -19,7 +19,7 @@ SIGNIFICANT = re.compile(r"\w+(?:\.\d+)?|[-+*/^=<>]")
 def question_hashes(examples: Dataset) -> NDArray[np.uint64]:
     """A 64-bit hash for each row's question."""
     digests = bytearray()
-    for batch in examples.select_columns("question").iter(batch_size=10_000):
+    for batch in examples.select_columns("question").iter(batch_size=1000):
         for question in batch["question"]:
             words = " ".join(SIGNIFICANT.findall(question.casefold())) or question
             digests += hashlib.blake2b(words.encode(), digest_size=8).digest()

@@ -1,188 +1,203 @@
 """One record, in any of the usual shapes, as a question, a chain and an answer."""
 
-import ast
-import json
-import numbers
 import re
 from collections.abc import Mapping
-from decimal import Decimal
+from contextlib import suppress
+from string import ascii_uppercase as LETTERS
 from typing import Any, NamedTuple
 
-from ..boxed import has_box, last_boxed
 from ..errors import LatentCoTError
-from .columns import find_layout
+from ..marks import THINKING
+from .choices import Options, possible_readings, read_options
+from .columns import FIELD, Layout, Request, find_layout, plain
+from .notes import Notes
+from .replies import Chain, Reply, read_chain, split_reply
+from .values import as_text, check_size, is_conversation, value_at
 
-MAX_ROW_CHARS = 1_000_000
-MAX_DEPTH = 32
-MAX_EXPONENT = 400
-EQUATION = re.compile(r"<<(?:(?!<<|>>).)*>>")
-ANSWER_CUE = re.compile(r"(?:\bthe (?:final )?answer is\b:?|^(?:final )?answer:)", re.IGNORECASE | re.MULTILINE)
-SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\bMr\.)(?<!\bMs\.)(?<!\bDr\.)(?<!\bMrs\.)\s+(?=[^\sa-z=+*/])")
-
-
-class Cell(str):
-    """Text from a table, where numbers and lists have no type of their own."""
+USER, ASSISTANT, SYSTEM = ("user", "human"), ("assistant", "gpt", "model", "bot"), ("system", "developer")
+THOUGHT_KEYS = ("reasoning_content", "thinking", "reasoning")
+# SVAMP's and Alpaca's questions are one sentence after another.
+SAME_LINE = ("body", "context")
+YES_OR_NO = {"yes", "no", "true", "false"}
 
 
 class Example(NamedTuple):
     """A record's content. A chain that is still one string has not been split into steps."""
 
     question: str
-    chain: str | list[str]
+    chain: Chain
     answer: str
+    as_published: bool
 
 
-def check_size(record: Any) -> None:
-    """Refuse a record that is far beyond real data."""
-    size, level = 0, [record]
-    for _ in range(MAX_DEPTH + 1):
-        inner: list[Any] = []
-        for value in level:
-            size += len(value) if isinstance(value, str) else 1
-            if isinstance(value, dict | list):
-                inner.extend(value.values() if isinstance(value, dict) else value)
-        if size > MAX_ROW_CHARS:
-            raise LatentCoTError(f"it is longer than {MAX_ROW_CHARS:,} characters. Shorten or remove it.")
-        if not (level := inner):
-            return
-    raise LatentCoTError(f"it is nested more than {MAX_DEPTH} deep. Keep only plain columns.")
-
-
-def as_text(value: Any, role: str) -> str:
-    """A value as text. A number is written in plain digits, without a needless `.0`; text is only trimmed."""
-    if isinstance(value, list) and len(value) <= 1:
-        return as_text(value[0] if value else None, role)
-    if value is None:
-        return ""
-    if isinstance(value, str):
-        if not value.isascii() and re.search("[\ud800-\udfff]", value):
-            raise LatentCoTError(f"its {role} holds half of a Unicode surrogate pair. Repair the text.")
-        text = value.replace("\r\n", "\n").strip()
-        return re.sub(r"^(-?(?:0|[1-9]\d*))\.0+$", r"\1", text) if isinstance(value, Cell) else text
-    if isinstance(value, bool):
-        return str(value).lower()
-    if not isinstance(value, numbers.Real | Decimal):
-        raise LatentCoTError(f"its {role} is a {type(value).__name__}, where text or a number is needed.")
-    number = Decimal(str(value))
-    if number.is_nan():
-        return ""
-    if number.is_infinite() or abs(number.adjusted()) > MAX_EXPONENT:
-        raise LatentCoTError(f"its {role} is the number {number:.3g}, which is out of range. Store it as text.")
-    digits = f"{number:f}" if number else "0"
-    return digits.rstrip("0").rstrip(".") if "." in digits else digits
-
-
-def _unpacked(value: Any) -> Any:
-    """The list in a table's cell, as JSON or as pandas writes it."""
-    if isinstance(value, Cell) and re.match(r"""\s*\[\s*["'{\]]""", value):
-        for parse in (json.loads, ast.literal_eval):
-            try:
-                return parse(value.strip())
-            except (ValueError, SyntaxError, RecursionError, MemoryError):
-                continue
-    return value
+def _said(turn: Mapping[str, Any]) -> str:
+    content, thoughts = turn.get("content", turn.get("value")), [turn.get(key) for key in THOUGHT_KEYS]
+    if isinstance(content, list):
+        parts = [part if isinstance(part, Mapping) else {"text": part} for part in content]
+        for kind in {part.get("type") or "text" for part in parts} - {
+            "text",
+            "input_text",
+            "output_text",
+            *THOUGHT_KEYS,
+        }:
+            raise LatentCoTError(f"a turn holds a part of the type {kind}, and only text is read. Remove the row.")
+        thoughts += [part.get(part["type"]) or part.get("text") for part in parts if part.get("type") in THOUGHT_KEYS]
+        content = "".join(part.get("text") or "" for part in parts if part.get("type") not in THOUGHT_KEYS)
+    thought = next(filter(None, thoughts), None)
+    return (f"<think>{thought}</think>" if thought else "") + as_text(content, "message")
 
 
 def _turns(messages: Any, roles: tuple[str, ...]) -> list[str]:
     if not isinstance(messages, list) or not all(isinstance(turn, Mapping) for turn in messages):
         raise LatentCoTError("its messages are not a list of {role, content} turns.")
-    texts = []
-    for turn in messages:
-        if turn.get("role", turn.get("from")) in roles:
-            content = turn.get("content", turn.get("value"))
-            if isinstance(content, list):
-                content = "".join(part.get("text") or "" if isinstance(part, Mapping) else part for part in content)
-            thought = turn.get("reasoning_content") or turn.get("thinking")
-            texts.append((f"<think>{thought}</think>" if thought else "") + as_text(content, "message"))
-    return texts
+    return [_said(turn) for turn in messages if str(turn.get("role", turn.get("from"))).lower() in roles]
 
 
-def _turn(messages: Any, *roles: str) -> str:
+def _turn(messages: Any, roles: tuple[str, ...]) -> str:
     if len(texts := _turns(messages, roles)) != 1:
         raise LatentCoTError(f"it has {len(texts)} {roles[0]} turns. Give each row one question and one reply.")
     return texts[0]
 
 
-def _question(messages: Any) -> str:
-    return "\n\n".join([*_turns(messages, ("system",)), _turn(messages, "user", "human")])
+def _text(value: Any, role: str) -> str:
+    """Of a conversation, the question. Of a list, its lines."""
+    if is_conversation(value):
+        return "\n\n".join(filter(None, [*_turns(value, SYSTEM), _turn(value, USER)]))
+    if isinstance(value, list) and role != "question":
+        return "\n".join(filter(None, (as_text(part, role) for part in value)))
+    return as_text(value, role)
 
 
-def _is_conversation(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and isinstance(value[0], Mapping)
+class Reader:
+    """Reads the records of one data set. `sample` is its first ones, by which columns and choices are judged."""
+
+    def __init__(self, request: Request, sample: list[Any], choice_answers: str | None, notes: Notes) -> None:
+        self.request, self.notes, self.layouts = request, notes, dict[tuple[str, ...], Layout]()
+        self.sample = [record for record in map(_as_mapping, sample) if isinstance(record, Mapping)]
+        self.readings = [choice_answers] if choice_answers else possible_readings(self._sampled_choices())
+        notes.readings = self.readings
+
+    def _sampled_choices(self) -> list[tuple[Options, str, bool]]:
+        found = []
+        for record in self.sample:
+            # An invalid row is reported in its turn.
+            with suppress(LatentCoTError):
+                layout = self._layout(record)
+                if (options := self._options(record, layout)) and options.right is None:
+                    stored = [*layout.values(record, "answer"), ""][0]
+                    found.append((options, self._reply(record, layout).answer or "", not isinstance(stored, str)))
+        return found
+
+    def _layout(self, record: Mapping[str, Any]) -> Layout:
+        if (keys := tuple(record)) not in self.layouts:
+            alike = [other for other in self.sample if other.keys() == record.keys()]
+            self.layouts[keys] = find_layout([record, *alike], self.request)
+        return self.layouts[keys]
+
+    def _options(self, record: Any, layout: Layout) -> Options | None:
+        if "options" not in layout.roles:
+            return None
+        return read_options(layout.values(record, "options"), [column[-1] for column in layout.roles["options"]])
+
+    def _filled_template(self, record: Any, layout: Layout, options: Options | None) -> str:
+        def value(field: re.Match[str]) -> str:
+            if not (name := field[1]):
+                return field[0][0]
+            column = layout.fields.get(name) or layout.roles[name][0]
+            if options and (name == "options" or [column] == layout.roles["options"]):
+                return options.written
+            return _text(value_at(record, column), name)
+
+        # A shell passes a backslash and an n.
+        return FIELD.sub(value, re.sub(r"\\n(?![a-z]{2,}\b)", "\n", layout.template or "")).strip()
+
+    def _question(self, record: Any, layout: Layout, options: Options | None) -> str:
+        if layout.template:
+            question = self._filled_template(record, layout, options)
+        else:
+            asked = layout.values(record, "question") or layout.values(record, "messages")
+            if "messages" in layout.roles and not is_conversation(asked[0]):
+                raise LatentCoTError("its messages are not a list of {role, content} turns.")
+            question = " ".join(filter(None, (_text(part, "question") for part in asked)))
+            for role in ("passage", "system"):
+                for column in layout.roles.get(role, ()):
+                    if (text := _text(value_at(record, column), role)) and not question.startswith(text):
+                        gap = "\n\n" if role == "system" else " " if plain(column[-1]) in SAME_LINE else "\n"
+                        question = f"{text}{gap}{question}".strip()
+        if not question:
+            raise LatentCoTError("its question is empty. Fill it in.")
+        listed = options and all(
+            re.search(rf"\b{letter}\W{{1,4}}{re.escape(text)}", question)
+            for letter, text in zip(LETTERS, options.texts, strict=False)
+        )
+        return question if not options or listed or options.written in question else f"{question}\n{options.written}"
+
+    def _reply(self, record: Any, layout: Layout) -> Reply:
+        (reply,) = (
+            layout.values(record, "answer") or layout.values(record, "solution") or layout.values(record, "messages")
+        )
+        if isinstance(reply, list) and len(reply) > 1 and not is_conversation(reply) and "solution" in layout.roles:
+            reply = _text(reply, "step")
+        text = _turn(reply, ASSISTANT) if is_conversation(reply) else as_text(reply, "answer")
+        chain, answer, boxes = split_reply(text)
+        if answer is None and "solution" in layout.roles and len(text.split()) > 1:
+            raise LatentCoTError(
+                "there is no answer column, and no #### or \\boxed{} marks an answer. Add one of them, or name the "
+                "column with --columns answer=NAME."
+            )
+        if answer is None and (not text or text.endswith("####") or THINKING[1].search(text)):
+            raise LatentCoTError("its answer is empty. Fill it in.")
+        answer = boxes[-1] if boxes and layout.as_published else answer
+        return Reply(chain, text if answer is None else answer, boxes)
+
+    def _chain(self, value: Any, answer: str) -> Chain:
+        if is_conversation(value):
+            value = _turn(value, ASSISTANT)
+        if isinstance(value, list):
+            # Coconut's files write an empty chain as [""].
+            steps = [text for step in value if (text := as_text(step, "step"))]
+            if not any(THINKING[1].search(step) for step in steps):
+                return steps
+            if len(steps) > 1:
+                raise LatentCoTError("its chain is a list of whole replies. Choose one, as in --columns steps=NAME.0.")
+        return read_chain(as_text(value, "chain"), answer)
+
+    def __call__(self, place: str, record: Any) -> Example:
+        """Read one record. Errors speak of "it", and the caller adds the place."""
+        if not isinstance(record := _as_mapping(record) if self.request.by_position else record, Mapping):
+            raise LatentCoTError(f"it is a {type(record).__name__}, where a row with named columns is needed.")
+        check_size(record)
+        layout = self._layout(record)
+        options = self._options(record, layout)
+        marked = options.texts[options.right] if options and options.right is not None else None
+        # Where the options are only scored ways to say yes and no, they need no letters.
+        options = None if marked and options and set(map(str.casefold, options.texts)) <= YES_OR_NO else options
+        question = self._question(record, layout, options)
+        if marked and "answer" not in layout.roles:
+            reply = Reply("", marked)
+        elif layout.roles.keys().isdisjoint(["answer", "solution", "messages"]):
+            raise LatentCoTError(
+                "its options do not mark exactly one answer. Name a column with --columns answer=NAME."
+            )
+        else:
+            reply = self._reply(record, layout)
+        answer = stated = reply.answer or ""
+        if options:
+            ways = [*self.readings[:1], "label", "text"] if options.right is None else ["text", "label"]
+            found = (options.place_of(answer, way) for way in ways)
+            if (option := next((each for each in found if each is not None), None)) is None:
+                self.notes.count("unmatched", place)
+            answer = answer if option is None else LETTERS[option]
+        given = [self._chain(value, stated) for value in layout.values(record, "steps")]
+        chain = next(filter(None, given), reply.chain)
+        self.notes.observe(
+            place, record, layout, question, chain, answer, options is not None or "answer" not in layout.roles
+        )
+        if len(reply.boxes) > 1:
+            self.notes.count("last box" if layout.as_published else "boxes", place)
+        return Example(question, chain, answer, layout.as_published)
 
 
-def _split_solution(text: str) -> tuple[str | list[str], str | None]:
-    """The chain and the answer in a reply. The answer is `None` when nothing marks one."""
-    if "</think>" in text:
-        thought, _, reply = text.rpartition("</think>")
-        reply = re.sub(r"</?answer>", "", reply).strip()
-        answer = _split_solution(reply)[1]
-        return thought.replace("<think>", "", 1).strip(), (reply or None) if answer is None else answer
-    if "<think>" in text:
-        raise LatentCoTError("its <think> block is never closed. Close it, and put the answer after it.")
-    chain, hashes, answer = text.rpartition("####")
-    if hashes and "\n" not in answer.strip() and not has_box(answer):
-        return chain.strip(), answer.strip() or None
-    if has_box(text):
-        if (boxed := last_boxed(text)) is None:
-            raise LatentCoTError("its last \\boxed{ is never closed. Close it.")
-        # Free-form solutions have no steps to tell apart, and are kept whole.
-        return ([] if re.fullmatch(rf"\W*boxed\W*{re.escape(boxed)}\W*", text) else [text]), boxed
-    if cues := list(ANSWER_CUE.finditer(text)):
-        return text[: cues[-1].start()].strip(), text[cues[-1].end() :].strip().removesuffix(".") or None
-    return "", None
-
-
-def _chain(value: Any) -> str | list[str]:
-    if isinstance(value, list):
-        # Coconut's files write an empty chain as [""].
-        return [text for step in value if (text := as_text(step, "step"))]
-    text = as_text(value, "chain")
-    if has_box(text):
-        return [text]
-    return re.sub(r"^<think>|</think>$|####[^\n#]*$", "", text).strip()
-
-
-def to_example(record: Any, columns: tuple[tuple[str, str], ...]) -> Example:
-    """Read one record. Errors speak of "it", and the caller adds the place."""
-    if not isinstance(record, Mapping):
-        raise LatentCoTError(f"it is a {type(record).__name__}, where a row with named columns is needed.")
-    check_size(record)
-    layout = find_layout(tuple(record), columns)
-    values = {role: [_unpacked(record[name]) for name in names] for role, names in layout.items()}
-    asked = values.get("question") or values["messages"]
-    (reply,) = values.get("answer") or values.get("solution") or values["messages"]
-    if "messages" in values or _is_conversation(asked[0]):
-        question = _question(asked[0])
-    else:
-        question = " ".join(filter(None, (as_text(part, "question") for part in asked)))
-    text = _turn(reply, "assistant", "gpt") if _is_conversation(reply) else as_text(reply, "answer")
-    chain, answer = _split_solution(text)
-    if not question:
-        raise LatentCoTError("its question is empty. Fill it in.")
-    if answer is None and "solution" in values and len(text.split()) > 1:
-        raise LatentCoTError("there is no answer column, and no #### or \\boxed{} marks an answer. Add one of them.")
-    if answer is None and (not text or text.endswith(("####", "</think>"))):
-        raise LatentCoTError("its answer is empty. Fill it in.")
-    given = _chain(values["steps"][0]) if "steps" in values else None
-    return Example(question, given or chain, text if answer is None else answer)
-
-
-def to_steps(chain: str | list[str], chain_format: str | None) -> list[str]:
-    """Split a chain into steps. A list is left as it is, unless a format is asked for."""
-    if isinstance(chain, list) and chain_format is None:
-        return chain
-    text = chain if isinstance(chain, str) else "\n".join(chain)
-    prose = EQUATION.sub("", text).strip()
-    if chain_format == "equations" or not prose:
-        return EQUATION.findall(text)
-    if isinstance(chain, list):
-        parts = [EQUATION.sub("", step) for step in chain]
-    elif "\n" in prose:
-        parts = prose.split("\n")
-    elif re.fullmatch(r"[\d ()+]+", prose):
-        # Long multiplication: each step adds a partial product.
-        parts = re.split(r" (?=\+ )", prose)
-    else:
-        parts = SENTENCE_END.split(prose)
-    return [step for part in parts if (step := part.strip())]
+def _as_mapping(record: Any) -> Any:
+    """A row that is a list has positions for names."""
+    return {str(place): value for place, value in enumerate(record)} if isinstance(record, list | tuple) else record

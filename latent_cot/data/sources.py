@@ -15,7 +15,9 @@ from ..errors import LatentCoTError, first_line, nearest
 from ..hub import check_reachable
 from . import tasks
 from .benchmarks import BENCHMARKS, local_file
-from .formats import SUFFIXES, Records, arrow_records, read_records
+from .columns import Request
+from .formats import ARROW_BATCH_ROWS, SUFFIXES, arrow_records, read_records
+from .values import Records
 
 SPLIT_WORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
 DATA_DIR_VARIABLE = "LATENT_COT_DATA"
@@ -69,7 +71,7 @@ def _in_memory(name: str, data: Any, split: str | None) -> Source:
             kind = type(data).__name__
             raise LatentCoTError(f"Cannot read examples from a {kind}. Pass a name, a path, a Dataset or a list.")
         return Source(name, name, split, ((f"{name}, row {number}", row) for number, row in enumerate(data, 1)))
-    records = arrow_records(name, data.with_format("arrow").iter(batch_size=1000))
+    records = arrow_records(name, data.with_format("arrow").iter(batch_size=ARROW_BATCH_ROWS))
     return Source(name, name, split or (data.split and str(data.split)), records)
 
 
@@ -84,7 +86,7 @@ def _from_hub(hub_id: str, config: str | None, cure: str) -> DatasetDict:
 def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Path]]:
     by_split: dict[str, list[Path]] = {}
     for path in sorted([*folder.glob("*"), *folder.glob("*/*")]):
-        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        hidden = any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
         if path.is_file() and not hidden and path.name.lower().removesuffix(".gz").endswith(SUFFIXES):
             by_split.setdefault(split_in_name(path.relative_to(folder)) or "", []).append(path)
     if not by_split:
@@ -101,7 +103,7 @@ def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Pat
     return split, files
 
 
-def _on_disk(path: Path, split: str | None, columns: Mapping[str, str], encoding: str | None) -> Source:
+def _on_disk(path: Path, split: str | None, request: Request) -> Source:
     if (path / "dataset_dict.json").exists() or (path / "state.json").exists():
         saved = datasets.load_from_disk(str(path))
         if isinstance(saved, Dataset):
@@ -109,37 +111,35 @@ def _on_disk(path: Path, split: str | None, columns: Mapping[str, str], encoding
         source = _in_memory(str(path), saved, split)
         return Source(path.resolve().name, str(path), source.split, source.records)
     found, files = _folder_files(path, split) if path.is_dir() else (split_in_name(path), [path])
-    records = chain.from_iterable(read_records(file, columns, encoding, split) for file in files)
+    records = chain.from_iterable(read_records(file, request, split) for file in files)
     return Source(path.resolve().name, str(files[0] if len(files) == 1 else path), found, records)
 
 
-def _benchmark(name: str, split: str | None, data_dir: Any, columns: Mapping[str, str], encoding: str | None) -> Source:
+def _benchmark(name: str, split: str | None, data_dir: Any, request: Request) -> Source:
     benchmark = BENCHMARKS[name]
     split = _choose(name, benchmark.splits, split)
     details, data_dir = benchmark.splits[split], data_dir or os.environ.get(DATA_DIR_VARIABLE)
     if data_dir and not Path(data_dir).is_dir():
         raise LatentCoTError(f"The data folder {data_dir} does not exist. Check --data_dir and {DATA_DIR_VARIABLE}.")
     if data_dir and (file := local_file(name, details, Path(data_dir))):
-        return Source(name, str(file), split, read_records(file, columns, encoding, split), details.rows)
+        return Source(name, str(file), split, read_records(file, request, split), details.rows)
     cure = f"To work offline, put its {split} file in DIR/{name}/ and pass --data_dir DIR."
     parts = [_from_hub(benchmark.hub_id, config, cure)[details.hub_split or split] for config in benchmark.configs]
     records = _in_memory(benchmark.hub_id, datasets.concatenate_datasets(parts), split).records
     return Source(name, benchmark.hub_id, split, records, details.rows)
 
 
-def open_source(
-    source: Any, split: str | None, config_name: str | None, data_dir: Any, columns: Mapping[str, str], encoding: Any
-) -> Source:
+def open_source(source: Any, split: str | None, config_name: str | None, data_dir: Any, request: Request) -> Source:
     """Resolve a source. A benchmark's name wins over a folder of that name; `./gsm8k` is the folder."""
     if not isinstance(source, str | os.PathLike):
         return _in_memory(getattr(getattr(source, "info", None), "dataset_name", None) or "the data", source, split)
     if isinstance(source, str) and source.lower() in BENCHMARKS:
-        return _benchmark(source.lower(), split, data_dir, columns, encoding)
+        return _benchmark(source.lower(), split, data_dir, request)
     if isinstance(source, str) and tasks.is_task(source):
         return _in_memory(source, tasks.task_examples(source, split or "train"), split or "train")
     name = os.fspath(source)
     if name and Path(name).expanduser().exists():
-        return _on_disk(Path(name).expanduser(), split, columns, encoding)
+        return _on_disk(Path(name).expanduser(), split, request)
     if not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) or name.lower().endswith((*SUFFIXES, ".gz")):
         choices = [*BENCHMARKS, *tasks.TASKS]
         cure = nearest(name, choices) or f" The benchmarks are {', '.join(choices)}."

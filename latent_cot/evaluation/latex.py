@@ -45,7 +45,8 @@ class Verifier:
             process.kill()
             process.communicate()
 
-    def __call__(self, given: str, reference: str) -> bool:
+    def __call__(self, given: str, reference: str, search: bool = False) -> bool:
+        """With `search`, math-verify itself looks for the answer in `given`."""
         if max(len(given), len(reference)) > MAX_CHARS:
             return False
         with self.lock:
@@ -57,7 +58,7 @@ class Verifier:
             verdict = ""
             try:
                 timer.start()
-                print(json.dumps([given, reference]), file=process.stdin, flush=True)
+                print(json.dumps([given, reference, search]), file=process.stdin, flush=True)
                 verdict = process.stdout.readline()
             finally:
                 timer.cancel()

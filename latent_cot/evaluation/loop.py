@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from .matching import answers_match, extract_answer
+from .extraction import extract_answer
+from .matching import answers_match
 from .metric import wilson_interval
 from .numbers import as_number
 

@@ -1,87 +1,94 @@
-"""Finds the answer in a model's text, and compares it with a reference."""
+"""Compares a model's text with a reference, in the way that the reference's kind calls for."""
 
 import re
 import unicodedata
 
-from ..boxed import has_box, last_boxed
+from ..marks import last_boxes
+from . import kinds
+from .extraction import FULL_WIDTH, MAX_ANSWER_CHARS, Found, find_answer, statement, undecorated
 from .latex import latex_match
-from .numbers import NUMBER, Number, as_number, numbers_match, read_number, respelled
+from .numbers import Number, as_quantity, numbers_match, respelled, stated_number
 
-# Only the end of a long output is read, and a longer answer is no answer.
-MAX_OUTPUT_CHARS = 20_000
-MAX_ANSWER_CHARS = 2_000
-CUE = re.compile(r"\banswer is\b[ \t]*:?|answer[ \t]*:|#{3,}|^A:|</think>", re.IGNORECASE | re.MULTILINE)
 SPACED_DIGITS = re.compile(r"\d(?: \d)+")
-# A number beside one of these is only a part of what is being said.
-EXPRESSION = re.compile(r"[\\^_√π]|\d ?[-+*/×:] ?[\d(]|\d[a-z]\b(?<![gmhs])|\d!.|[(\[][^)\]]{0,80}\d ?, ")
-HEDGE = re.compile(r"\d%?(?:,? (?:or|and|to) |[,;] ?| )[-$]?\.?\d")
-
-
-def _marked_answer(output: str) -> str | None:
-    """What the last box or cue marks; an empty string for a broken mark, and `None` for no mark."""
-    cues = list(CUE.finditer(output))
-    after_cue = output[cues[-1].end() :].strip() if cues else None
-    if has_box(after_cue or output) or (has_box(output) and not re.search(r"\d", after_cue or "")):
-        return last_boxed(output) or ""
-    return after_cue
-
-
-def extract_answer(output: str) -> str | None:
-    """The answer that a text marks as one, by `The answer is`, `####`, `\\boxed{}` or the like; otherwise `None`."""
-    answer = _marked_answer(output[-MAX_OUTPUT_CHARS:])
-    return answer if answer and len(answer) <= MAX_ANSWER_CHARS else None
+FORMULA = re.compile(r"(?<!\\)\$+([^$]+)\$+|\\[(\[](.+?)\\[)\]]")
+# Digits that are no arithmetic: a range, a score, a ratio, a version.
+CODE = re.compile(r"\d+(?:[-:]\d+)+|\d+(?:[/.]\d+){2,}")
 
 
 def _normalised(text: str) -> str:
-    text = re.sub(r"\\(?:text|textbf|mathrm|mbox)\{([^{}]*)\}", r"\1", respelled(text))
-    text = re.sub(r"\\(?:left|right)\b|\\[!,; ]|\s|\*\*", "", unicodedata.normalize("NFC", text))
-    text = re.sub(r"\\[dt]frac", r"\\frac", text).strip("\"'`$").rstrip(".").strip("\"'`$")
-    if choice := re.fullmatch(r"\(?([a-zA-Z])\)?", text):
-        text = choice[1]
+    text = re.sub(r"\\(?:left|right)\b|\\!|\s", "", unicodedata.normalize("NFC", undecorated(respelled(text))))
+    text = re.sub(r"\\[dt]frac", r"\\frac", text).strip("\"'$“”").rstrip(".!。").strip("\"'$“”")
     # Case matters in LaTeX, and not in words.
     return text if "\\" in text else text.casefold()
 
 
-def _stated_number(text: str, marked: bool) -> Number | None:
-    """The number that a sentence states: the first after a cue, and otherwise the last."""
-    text = respelled(text)
-    line = text.partition("\n")[0] if marked else next((x for x in text.split("\n")[::-1] if re.search(r"\d", x)), "")
-    line = re.sub(r"<<[^<>]*>>", "", line).rpartition("=")[2]
-    if whole := as_number(line):
-        return whole
-    found = list(NUMBER.finditer(line))
-    if not found:
-        return None
-    match = found[0] if marked else found[-1]
-    around = line[max(match.start() - 12, 0) : match.start()] + "0" + line[match.end() : match.end() + 12]
-    return None if EXPRESSION.search(around) or HEDGE.search(around) else read_number(match)
+def _same_text(found: Found, reference: str) -> bool:
+    said, wanted = statement(found.text), _normalised(reference)
+    forms = [found.text, found.text.partition("\n")[0], said, re.sub(r"(?i)^\W*(the|an?) ", "", said)]
+    hedged = re.search(r"\bor\b", said) or not found.marked
+    return bool(wanted) and wanted in map(_normalised, forms + re.findall(r"^\*\*(.+?)\*\*", "" if hedged else said))
+
+
+def _same_formula(found: Found, reference: str) -> bool:
+    if not found.marked and FORMULA.search(found.text) and len(found.text.split()) > 3:
+        closing = found.text.strip().rpartition("\n")[2]
+        return not re.search(r"\b(or|not)\b", closing) and latex_match(closing, reference, search=True)
+    said = statement(found.text) if re.search(r"(?<![\\{a-zA-Z])[a-zA-Z]{3,}\b(?!\})", found.text) else found.text
+    words, formulas = FORMULA.sub(" ", said), ["".join(parts) for parts in FORMULA.findall(said)]
+    if re.search(r"\b(?:not|than)\b", words):
+        return False
+    listed = formulas and (len(formulas) == 1 or not re.sub(r"\b(?:and|or)\b|\W", "", words))
+    if listed and not re.search(r"\d", words):
+        said = ", ".join(formulas)
+    return latex_match(said.replace("**", "") if said.startswith("**") else said, reference)
+
+
+def _same_number(found: Found, wanted: Number, reference: str) -> bool:
+    if number := stated_number(found):
+        return numbers_match(number, wanted)
+    return bool(re.search(r"[\\^]", found.text)) and _same_formula(
+        found, str(wanted.value) if "(" in reference else reference
+    )
+
+
+def _matches(found: Found, reference: str) -> bool:
+    bare = undecorated(reference).strip("$ ").removesuffix(".")
+    if SPACED_DIGITS.fullmatch(reference):
+        return _normalised(found.text) == _normalised(reference)
+    if letter := re.fullmatch(r"\(([A-Za-z])\)|([A-Z])\)?", bare):
+        return kinds.choice(found) == (letter[1] or letter[2]).upper()
+    if (option := re.fullmatch(r"(?:\(([A-J])\)|([A-J])\))\s*([^()]+)", bare)) and not _same_text(found, reference):
+        # A letter with its option: either will do.
+        chosen = kinds.choice(found)
+        return chosen == (option[1] or option[2]) if chosen else _matches(found, option[3])
+    if (word := bare.casefold()) in kinds.TRUTH:
+        return kinds.verdict(found) is kinds.TRUTH[word]
+    if kinds.TIME.fullmatch(word):
+        return kinds.times_match(found, word)
+    if kinds.DATE.fullmatch(word):
+        return kinds.dates_match(found, word)
+    if wanted := as_quantity(reference):
+        return _same_text(found, reference) or _same_number(found, wanted, reference)
+    if _same_text(found, reference) or (re.fullmatch("[a-j]", bare) and kinds.choice(found) == bare.upper()):
+        return True
+    in_words = re.search(r"\b[^\W\d_]{3,}\b", bare) and not re.search(r"[\\^+=]", bare)
+    is_formula = re.search(r"[\d\\^+=]", bare) and not in_words and not CODE.fullmatch(bare)
+    return bool(is_formula) and _same_formula(found, reference)
 
 
 def answers_match(output: str, reference: str) -> bool:
     """Whether a model's text gives the reference answer.
 
-    Numbers are compared within a relative tolerance, LaTeX by `math-verify` within a time limit, and other text
-    without regard to case, spacing or a final stop. The output is never executed; an empty or malformed one is wrong.
+    The reference's kind chooses the comparison: a number, a choice, yes or no, a time, a date, LaTeX or other text.
+    The output is never executed; an empty, malformed, hedged or denied one is wrong.
     """
     if not isinstance(output, str) or reference is None:
         return False
-    output, reference = output[-MAX_OUTPUT_CHARS:].strip(), str(reference).strip()
+    output, reference = output.strip(), str(reference).strip()
     if output and output == reference:
         return True
-    marked = _marked_answer(output)
-    given = output if marked is None else marked
-    reference = last_boxed(reference) or reference
-    if not given or not reference or len(marked or "") > MAX_ANSWER_CHARS:
+    found, reference = find_answer(output), reference.translate(FULL_WIDTH)
+    reference = ", ".join(last_boxes(reference)) or reference
+    if not found.text or not reference or (found.marked and len(found.text.partition("\n")[0]) > MAX_ANSWER_CHARS):
         return False
-    if SPACED_DIGITS.fullmatch(reference):
-        return _normalised(given) == _normalised(reference)
-    if wanted := as_number(reference):
-        if number := _stated_number(given, marked is not None):
-            return numbers_match(number, wanted)
-        return ("\\" in given or "^" in given) and latex_match(given, reference)
-    first_line = given.partition("\n")[0]
-    if _normalised(reference) and _normalised(reference) in (_normalised(given), _normalised(first_line)):
-        return True
-    if re.fullmatch(r"[a-z]", _normalised(reference)) and (choice := re.match(r"\(?([A-Za-z])[).:] ", given)):
-        return choice[1].casefold() == _normalised(reference)
-    return bool(re.search(r"[\d\\^+=]", reference)) and latex_match(given, reference)
+    return found.text == reference or _matches(found, reference)

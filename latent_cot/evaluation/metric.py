@@ -8,7 +8,8 @@ from typing import Any
 import datasets
 import evaluate
 
-from .matching import answers_match, extract_answer
+from .extraction import extract_answer
+from .matching import answers_match
 
 
 def wilson_interval(correct: int, total: int) -> list[float]:

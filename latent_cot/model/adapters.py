@@ -103,7 +103,9 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str =
             "trainer that model without a peft_config."
         )
     config = copy.copy(peft_config)
-    config.target_modules = config.target_modules or ([] if getattr(config, "target_parameters", None) else "all-linear")
+    config.target_modules = config.target_modules or (
+        [] if getattr(config, "target_parameters", None) else "all-linear"
+    )
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:

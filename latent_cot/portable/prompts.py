@@ -68,7 +68,9 @@ class Prompter:
         return whole + (config.opening_ids or [])
 
     def _inside(self, text: str, frame: str) -> str | None:
-        before, slot, after = frame.removeprefix(self.tokenizer.bos_token or "").removesuffix(self.closing).partition(SLOT)
+        before, slot, after = (
+            frame.removeprefix(self.tokenizer.bos_token or "").removesuffix(self.closing).partition(SLOT)
+        )
         framed = slot and (before + after).strip()
         match = re.fullmatch(rf"{_pattern(before)}(.*){_pattern(after)}\s*", text, re.DOTALL) if framed else None
         return match[1].strip() if match else None

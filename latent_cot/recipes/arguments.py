@@ -1,6 +1,6 @@
 """What a recipe holds beside its method's config. Light to import, for `--help`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..errors import LatentCoTError
@@ -14,12 +14,14 @@ def _flag(default: Any, help: str) -> Any:
 class DataArguments:
     """How any command reads data. The fields are those of `load_examples`."""
 
-    columns: list[str] | None = _flag(None, "Columns that are not recognised, as question=A steps=B answer=C.")
+    columns: list[str] | None = _flag(None, "Names, paths or positions, as in question=A steps=b.0 answer=C.")
     chain_format: str | None = _flag(None, "For prose with <<...>> in it, keep the equations (default) or the prose.")
     dataset_config: str | None = _flag(None, "The configuration of a Hub data set.")
     data_dir: str | None = _flag(None, "A folder with local copies of benchmarks. By default, $LATENT_COT_DATA.")
     encoding: str | None = _flag(None, "A file's encoding, where it cannot be told.")
     skip_invalid_rows: bool = _flag(False, "Leave out, and count, the rows that would be errors.")
+    question_template: str | None = _flag(None, 'Joins columns into the question, as "{passage}\\n{question}" does.')
+    choice_answers: str | None = _flag(None, "How answers name their options: label, text, from0 or from1.")
 
 
 def data_options(arguments: Any) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def data_options(arguments: Any) -> dict[str, Any]:
     for pair in arguments.columns or []:
         if "=" not in pair:
             raise LatentCoTError(f"columns takes ROLE=NAME pairs, such as question=Frage, not {pair!r}.")
-    same = {name: getattr(arguments, name) for name in ("chain_format", "data_dir", "encoding", "skip_invalid_rows")}
+    same = {item.name: getattr(arguments, item.name) for item in fields(DataArguments) if item.name != "dataset_config"}
     columns = dict(pair.split("=", 1) for pair in arguments.columns or [])
     return same | {"columns": columns, "config_name": arguments.dataset_config}
 

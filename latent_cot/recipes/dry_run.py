@@ -46,12 +46,14 @@ def dry_run(recipe: Recipe) -> str:
     trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
     size, accumulation = trainer.args.per_device_train_batch_size, trainer.args.gradient_accumulation_steps
     used, dropped = len(trainer.train_dataset), len(trainer.examples) - len(trainer.train_dataset)
+    empty = trainer.corpus.record.get("empty_chains")
     total, trained = trainer.model.parameter_counts()
     exported, heads = trainer.extra_parameters().values()
     load = heaviest_batch(trainer, size)
     memory = [[name, f"{value / 1e9:.1f}"] for name, value in estimate_memory(trainer, load, devices).items()]
     lines = [
         f"{trainer.method} on {recipe.run.model_name_or_path}: {used:,} examples, and {dropped:,} dropped as too long.",
+        *([f"{empty:,} of the {used:,} chains are empty."] if empty is not None else []),
         f"Effective batch {devices * size * accumulation}: {devices} devices x {size} examples x {accumulation} steps.",
         "",
         *_example(trainer),

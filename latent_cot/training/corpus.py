@@ -81,16 +81,20 @@ class Corpus:
             rows = encoder.encode(shortened)
         return within_limit(rows, *self.limits, "evaluation")
 
+    def _count_empty_chains(self, rows: Dataset, dropping: bool) -> None:
+        self.record["empty_chains"] = empty = int((list_lengths(rows, "chain_ids") == 0).sum())
+        cure = " A chain of one sentence is all last step: to keep those, set drop_last_step to false." * dropping
+        report = f"{empty:,} of {len(rows):,} training examples have an empty chain"
+        logger.warning(f"{report}, and give no process supervision.{cure}") if empty else logger.info(f"{report}.")
+
     def encode(self, encoder: Encoder) -> tuple[Dataset | None, Any]:
         """A trainer's `train_dataset` and `eval_dataset`. Training examples that are too long are dropped."""
         rows = None
         if self.examples is not None:
             rows = within_limit(encoder.encode(self.examples), *self.limits, "training")
             self.record |= {"examples": len(rows), "dropped_examples": len(self.examples) - len(rows)}
-            if encoder.format.drop_last_step and not list_lengths(rows, "chain_ids").max():
-                logger.warning(
-                    "Every chain is one step, which drop_last_step removes. To train on them, set it to false."
-                )
+            if encoder.format.has_chain:
+                self._count_empty_chains(rows, encoder.format.drop_last_step)
         parts = {name: self.encode_for_evaluation(part, encoder) for name, part in self.evaluation.items()}
         return rows, parts.get(None, parts or None)
 

@@ -5,7 +5,11 @@ import pytest
 from datasets import Dataset, DatasetDict
 
 from latent_cot import LatentCoTError, answers_match, load_examples
+from latent_cot.data import Encoder, TextFormat
+from latent_cot.data.encoding import content_hash
 from latent_cot.data.overlap import hold_out, question_hashes, warn_of_overlap
+from tests.helpers import ROOT
+from tests.real import real_tokenizer
 
 # Rows, rows without a chain, and negative answers, as the data's own README counts them.
 FILES = {
@@ -43,6 +47,23 @@ def test_each_file_loads_and_each_gold_answer_matches_itself(shared, name):
     for template in ("The answer is: {}", "So it is $\\boxed{{{}}}$."):
         unmatched = [row["answer"] for row in rows if not answers_match(template.format(row["answer"]), row["answer"])]
         assert unmatched == (["", ""] if name == "math/train.jsonl" else [])
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_file_gives_the_examples_and_token_ids_of_the_first_release(shared, name):
+    released, examples = (
+        json.loads((ROOT / "tests/released/data-v1.json").read_text())[name],
+        load_examples(shared / name),
+    )
+    assert content_hash(examples)[:16] == released["examples"]
+    for drop in (False, True):
+        rows = Encoder(real_tokenizer("gpt2"), TextFormat(drop_last_step=drop)).encode(examples)
+        # The first release left nothing of MATH's chains when it dropped their last step.
+        assert (
+            all(rows["chain_ids"])
+            if drop and "math" in name
+            else content_hash(rows)[:16] == released[f"drop_last_step={drop}"]
+        )
 
 
 def test_every_form_of_gsm8k_aug_gives_the_same_examples(shared):

@@ -152,6 +152,9 @@ BAD = {
     "a.csv, line 2 is not UTF-8, and could be": "question,answer\n般封炽哄般封炽哄,1\n".encode("gbk"),
     "a.csv is a workbook": b"PK\x03\x04rest",
     "a.txt, line 2 is not `question||steps": "q||a #### 1\nq #### 2\n",
+    "a.xlsx is not a valid workbook": "text",
+    "a.xml is XML": "<?xml version='1.0'?><a/>",
+    "a.json, line 3: invalid JSON": f"[{GOOD},{GOOD}{GOOD}]",
     "a.parquet is not valid Parquet": "text",
 }
 

@@ -31,8 +31,83 @@ RIGHT = [
     ("The answer is: (B) because", "B"),
     ("The answer is: True.", "true"),
     ("The answer is: 0 4 2 1", "0 4 2 1"),
+    ("The answer is 9", "9 (apples)"),
+    ("The answer is: 9 apples.", "9 (apples)"),
+    ("The answer is 12 cm", "12 \\text{ cm}"),
+    ("The answer is 45^\\circ", "45"),
+    ("The answer is 45", "45^\\circ"),
+    ("The answer is 24 cm^2", "24"),
+    ("The answer is 2.5 million dollars", "2500000"),
+    ("The answer is seven.", "7"),
+    ("The answer is negative 4", "-4"),
+    ("The answer is 36 when x = 12", "36"),
+    ("The answer is x = 12", "12"),
+    ("The answer is 3 apples + 4 apples = 7 apples", "7"),
+    ("So she has 42 left (after 3 days).", "42"),
+    ("**Final Answer**\n\n42", "42"),
+    ("### Final Answer\n42 vans", "42"),
+    ("#### 42\nThe answer is: 42", "42"),
+    ("The answer is 42. This answer is correct for 3 trips.", "42"),
+    ("The answer is 42, not 41.", "42"),
+    ("<|begin_of_thought|>5<|end_of_thought|><|begin_of_solution|>42<|end_of_solution|>", "42"),
+    ("答案是-5", "-5"),
+    ("The answer is 73", "\\textbf{(073)}"),
+    ("The answer is $\\frac{3}{8}$ of the cake.", "0.375"),
+    ("Adding up, the area comes to $\\frac{\\pi}{2}$ in all.", "\\pi/2"),
+    ("So $x=\\boxed{8}$ or $x=\\boxed{3}$.", "3, 8"),
+    ("The answer is \\textbf{(C)}\\ 64", "C"),
+    ("The answer is C", "\\textbf{(C)}\\ 64"),
+    ("The answer is 64", "\\textbf{(C)}\\ 64"),
+    ("The answer is A because it is red", "(A)"),
+    ("Of these I would choose (D).", "D"),
+    ("The answer is: b", "B"),
+    ("The answer is No, because cats cannot fly.", "no"),
+    ("No, because cats cannot fly.", "false"),
+    ("It floats. So, yes.", "True"),
+    ("The answer is 9:30 a.m.", "09:30"),
+    ("The answer is 3 pm", "15:00"),
+    ("The answer is August 14, 2011.", "08/14/2011"),
+    ("The answer is 4/7/2011", "04/07/2011"),
+    ("The answer is the shed.", "shed"),
+    ("The answer is **Paris**, the capital.", "Paris"),
 ]
 WRONG = [
+    ("The answer is 9:30", "3:10"),
+    ("The answer is 9:30 pm", "9:30 am"),
+    ("The answer is 9:30", "0.3"),
+    ("The answer is 9:30 or 10:30", "9:30"),
+    ("The answer is 08/14/2011", "04/07/2011"),
+    ("The answer is 07/04/2011", "04/07/2011"),
+    ("The answer is 4-6", "3-5"),
+    ("The answer is 6:8", "3:4"),
+    ("The answer is (A) or (C)", "A"),
+    ("The answer is A, C", "A"),
+    ("The answer is A ladder", "A"),
+    ("The answer is I do not know", "I"),
+    ("The answer is not B", "B"),
+    ("Option (B) is wrong.", "B"),
+    ("The answer is B", "\\textbf{(C)}\\ 64"),
+    ("The answer is 36 (since x = 12)", "12"),
+    ("The answer is 36, since x = 12", "12"),
+    ("The answer is 36 for x = 12", "12"),
+    ("The answer is x = 3 or x = 8", "8"),
+    ("The answer is 3 cats or maybe 4", "3"),
+    ("The answer is less than 9", "9"),
+    ("The answer is x > 9", "9"),
+    ("The answer is 3 million", "3"),
+    ("The answer is 2 pi", "2"),
+    ("The answer is 5²", "5"),
+    ("### Step 2\nSo there are 42 vans.", "2"),
+    ("### Step 2", "2"),
+    ("答案是-5", "5"),
+    ("So $x=\\boxed{3}$ or $x=\\boxed{8}$.", "8"),
+    ("The answer is yes or no", "yes"),
+    ("The answer is no idea", "no"),
+    ("The answer is not true", "true"),
+    ("The answer is 8 apples", "9 (apples)"),
+    ("The answer is Room 21", "Room 12"),
+    ("The answer is: top 2", "pot 2"),
+    ("The answer is not $\\frac{1}{2}$", "\\frac{1}{2}"),
     ("The answer is: -8", "8"),
     ("The answer is: 0", "0.0000020107"),
     ("The answer is: 9300000000001", "9300000000000"),
@@ -65,7 +140,7 @@ def test_agreement_with_the_published_verdicts(shared):
         reference = row["ground_truth"].rpartition("A: ")[2]
         outputs = [value for value in row.values() if isinstance(value, dict)]
         agreed += [answers_match(output["solution"], reference) == output["is_correct"] for output in outputs]
-    assert len(agreed) == 1200 and sum(agreed) / len(agreed) >= 0.995
+    assert len(agreed) == 1200 and sum(agreed) / len(agreed) == 1
 
 
 def test_random_numbers_match_however_they_are_written_and_noise_never_crashes():
@@ -77,6 +152,40 @@ def test_random_numbers_match_however_they_are_written_and_noise_never_crashes()
             assert not answers_match(f"The answer is: {text}", str(value + max(1, abs(value) / 1000)))
         noise = "".join(draw.choices(["\\boxed", "{", "}", "1", "/", "e", "-", ".", ",", "#", "$", " ", "\0"], k=9))
         assert answers_match(noise, "77") is False
+
+
+def _date(draw):
+    return f"{draw.randint(1, 12):02}/{draw.randint(1, 28):02}/{draw.randint(1990, 2030)}"
+
+
+KINDS = {
+    "integer": lambda draw: str(draw.randint(-999, 9999)),
+    "decimal": lambda draw: f"{draw.uniform(-50, 50):.2f}",
+    "choice": lambda draw: draw.choice("ABCDE"),
+    "verdict": lambda draw: draw.choice(["yes", "no"]),
+    "time": lambda draw: f"{draw.randint(1, 12)}:{draw.randrange(0, 60, 5):02}",
+    "date": _date,
+    "word": lambda draw: draw.choice(["shed", "porch", "Lisbon", "red fox"]),
+    "latex": lambda draw: f"\\sqrt{{{draw.choice([2, 3, 5, 7])}}} + {draw.randint(1, 9)}",
+}
+BEFORE = ["", "We have 3 trips of 14 vans.\n", "### Step 2\nTry (B), at 4:15.\n", "<think>The answer is 77.</think>"]
+MARKS = ["The answer is {}", "The answer is: {}.", "**Answer:** {}", "Final answer: **{}**", "#### {}", "答案：{}。"]
+MARKS += ["<answer>{}</answer>", "So it is $\\boxed{{{}}}$.", "The answer is {} (since there are 12 of them)."]
+MARKS += [
+    "The answer is {}, because 2 + 2 = 4.",
+    "The answer is {}. That took 3 steps.",
+    "Answer: {}\n\nHope that helps!",
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_right_answer_stays_right_under_decoration_and_a_changed_one_never_matches(kind):
+    draw = random.Random(kind)
+    for mark in MARKS * 4:
+        value, other = KINDS[kind](draw), KINDS[kind](draw)
+        output = draw.choice(BEFORE) + mark.format(f"${value}$" if kind == "latex" and "boxed" not in mark else value)
+        assert answers_match(output, value), (output, value)
+        assert other == value or not answers_match(output, other), (output, other)
 
 
 def test_output_is_never_executed(tmp_path):

@@ -123,7 +123,10 @@ def test_refused_adapters(tmp_path, reason, device):
 
 
 def test_every_field_of_lora_config_is_in_the_matrix():
-    default, tried = LoraConfig().to_dict(), [*ADAPTERS.values(), *REFUSED_ADAPTERS.values(), lora(lora_dropout=0.1, lora_alpha=3)]
+    default, tried = (
+        LoraConfig().to_dict(),
+        [*ADAPTERS.values(), *REFUSED_ADAPTERS.values(), lora(lora_dropout=0.1, lora_alpha=3)],
+    )
     varied = {name for config in tried for name, value in config.to_dict().items() if default.get(name) != value}
     # These only describe, belong to an option that is tried, or are set by the library.
     others = {"auto_mapping", "base_model_name_or_path", "peft_version", "revision", "fan_in_fan_out", "loftq_config"}

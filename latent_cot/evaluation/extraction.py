@@ -1,0 +1,66 @@
+"""Finds the part of a model's text that gives its answer."""
+
+import re
+from typing import NamedTuple
+
+from ..marks import ANSWER_CUE, BOX, HEADING, first_sentence, last_boxes, split_tagged_answer, split_thought
+
+# Only the end of a long output is read, and a longer answer is no answer.
+MAX_OUTPUT_CHARS = 20_000
+MAX_ANSWER_CHARS = 2_000
+CUE = re.compile(
+    rf"{ANSWER_CUE.pattern}|\#{{3,}}|(?-i:^A:)(?![^\n]*\n+B:)|\b(?:correct|right|best)\ (?:option|choice)(?:\ is\b:?|:)|故选",
+    re.IGNORECASE | re.MULTILINE | re.VERBOSE,
+)
+# A cue after a box has the last word only if it goes on to say something.
+SAYS_SOMETHING = re.compile(r"\d|^\W*(?:[A-J]|[Yy]es|[Nn]o|[Tt]rue|[Ff]alse)\b")
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: " ", 0x2009: " ", 0x202F: " "}
+# Where the reason for an answer begins.
+REASON = re.compile(
+    r"[,;:]? +\(?(?:because|since|as|which|where|when|given|so that|not|rather than)\b|,因为", re.IGNORECASE
+)
+
+
+class Found(NamedTuple):
+    """If `marked`, the text begins with the answer. Otherwise it is a reply that may end with one."""
+
+    text: str
+    marked: bool
+
+
+def find_answer(output: str) -> Found:
+    """What the last box, cue or pair of tags marks. A broken mark gives an empty text."""
+    thought, reply = split_thought(output[-MAX_OUTPUT_CHARS:].translate(FULL_WIDTH))
+    tagged = split_tagged_answer(reply)[1]
+    text = HEADING.sub(
+        lambda line: line[0] if ANSWER_CUE.search(line[0] + "\n") or BOX.search(line[0]) else "",
+        reply if tagged is None else tagged,
+    )
+    cues, boxes = list(CUE.finditer(text)), list(BOX.finditer(text))
+    said = text[cues[-1].end() :].strip() if cues else ""
+    if boxes and (not cues or cues[-1].end() <= boxes[-1].start() or not SAYS_SOMETHING.search(said)):
+        return Found(", ".join(last_boxes(text)), True)
+    if cues:
+        return Found(said, True)
+    return Found(text.strip(), (tagged is not None or thought is not None) and len(text.split()) < 4)
+
+
+def extract_answer(output: str) -> str | None:
+    """The answer that a text marks as one, by `The answer is`, `####`, `\\boxed{}` or the like; otherwise `None`."""
+    text, marked = find_answer(output)
+    return text if marked and 0 < len(text) <= MAX_ANSWER_CHARS else None
+
+
+def undecorated(text: str) -> str:
+    """Without bold, code marks, LaTeX's commands for text, and what merely spaces a formula."""
+    for _ in range(2):
+        text = re.sub(r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf)|mbox)\s*\{([^{}]*)\}", r"\1", text)
+    text = re.sub(r"(?<![\w)])\*\*|\*\*(?![\w(])|__|`|\\[()\[\]]|\\displaystyle", "", text)
+    return re.sub(r"\\[,;: ]|\\q?quad|~(?!\d)", " ", text).strip()
+
+
+def statement(text: str) -> str:
+    """The first sentence, without a reason or a remark in brackets after what it states."""
+    sentence = first_sentence(re.sub(r"^(?:\$\$|\\\[|\*\*)\s*\n", "", text.strip()))
+    sentence = REASON.split(sentence, maxsplit=1)[0] or sentence
+    return re.sub(r"(?<=\S) +\((?!or\b)[^()]*[^\W\d_]{3}[^()]*\)", "", sentence).strip()

@@ -17,6 +17,7 @@ os.environ.update(
     HF_DATASETS_DISABLE_PROGRESS_BARS="1",
     TOKENIZERS_PARALLELISM="false",
     OMP_NUM_THREADS="1",
+    CUBLAS_WORKSPACE_CONFIG=":4096:8",
 )
 # `make test DEVICE=cuda`. One process may see one GPU; the tests on two ranks ask for more.
 if os.environ.get("DEVICE") == "cuda" and "TEST_GPUS" not in os.environ:
@@ -25,8 +26,17 @@ if os.environ.get("DEVICE") == "cuda" and "TEST_GPUS" not in os.environ:
 os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("TEST_GPUS", "").split(",")[0]
 
 import pytest  # noqa: E402
+import torch  # noqa: E402
 
 from tests import helpers  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def repeatable():
+    """Many tests ask for the same bits twice, which a GPU gives only on request."""
+    if helpers.DEVICE != "cpu":
+        torch.use_deterministic_algorithms(True, warn_only=True)
+        torch.backends.cudnn.allow_tf32 = False
 
 
 @pytest.fixture(scope="session")

@@ -100,12 +100,20 @@ def make_trainer(folder, model=None, method="pmps", rows=RAGGED, peft_config=Non
     return trainer_class(model, args=args, train_dataset=rows, peft_config=peft_config, **extra)
 
 
+def assert_close(actual, expected, **options):
+    """A live model is on the DEVICE, and a loaded one on the CPU."""
+    torch.testing.assert_close(actual, expected, **{"check_device": False} | options)
+
+
 def on_device(value):
+    """Trainers put their model on the DEVICE. What a test hands that model directly must follow."""
     return send_to_device(value, DEVICE)
 
 
 def whole_batch(trainer):
-    return trainer.plan_batch(trainer.data_collator(list(trainer.train_dataset)), 0)
+    return send_to_device(
+        trainer.plan_batch(trainer.data_collator(list(trainer.train_dataset)), 0), trainer.args.device
+    )
 
 
 def gradients(module):

@@ -57,7 +57,7 @@ def cosine_losses(Z_l, Z_c, alpha, tau_m=0.3):
 
 
 def embed(lm, ids):
-    return lm.get_input_embeddings()(torch.tensor(ids, dtype=torch.long))
+    return lm.get_input_embeddings()(torch.tensor(ids, dtype=torch.long, device=lm.device))
 
 
 def run(lm, *pieces, **kwargs):
@@ -68,7 +68,7 @@ def run(lm, *pieces, **kwargs):
 
 def token_losses(logits, ids):
     """The losses of a sequence's last tokens, `ids`."""
-    return list(F.cross_entropy(logits[-len(ids) - 1 : -1], torch.tensor(ids), reduction="none"))
+    return list(F.cross_entropy(logits[-len(ids) - 1 : -1], torch.tensor(ids, device=logits.device), reduction="none"))
 
 
 def project(P, h):
@@ -123,6 +123,17 @@ def base_losses(model, tokenizer, examples, N):
     distill = [F.smooth_l1_loss(student, teacher) / teacher.std() for student, teacher in layers]
     terms = {"ce_student": student_ce, "ce_teacher": teacher_ce, "distill": distill}
     return {name: sum(values) / len(values) for name, values in terms.items()}, H_l, H_c, Z
+
+
+def readout_loss(logits, chains, beta):
+    """`logits` holds an (N, V) matrix for each example. The project's own term, as its formula reads."""
+    losses = []
+    for rows, chain in zip(logits, chains, strict=True):
+        C, N = len(chain), len(rows)
+        for j, token in enumerate(chain):
+            w = [math.exp(-beta * ((j + 0.5) / C - (i + 0.5) / N) ** 2) for i in range(N)]
+            losses.append(-torch.log(sum(w[i] / sum(w) * rows[i].softmax(dim=0)[token] for i in range(N))))
+    return sum(losses) / len(losses)
 
 
 def g(head, H):

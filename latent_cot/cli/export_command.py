@@ -23,7 +23,7 @@ def run(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--output_dir", required=True, help="Gets the model.")
     parser.add_argument("--backbone", help="Where a LoRA checkpoint's base model is, if it has moved.")
-    parser.add_argument("--dtype", choices=DTYPES, help="float32 keeps small LoRA updates. Default: the trained one.")
+    parser.add_argument("--dtype", choices=DTYPES, help="Default: the trained one, unless that loses a LoRA update.")
     options = parser.read(argv)
 
     from ..storage import export, load_model

@@ -1,7 +1,6 @@
 """Renames and merges a peer's tensors. Every tensor is used or known to be training-only, and none may be missing."""
 
-import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +17,10 @@ from ..storage.sources import load_tokenizer, loading
 from ..training.preparing import attach_tokenizer
 from .reading import read_state
 
-logger = logging.getLogger(__name__)
-
 State = dict[str, Tensor]
 CODI_BACKBONE, COCONUT_BACKBONE = "codi.base_model.model.", "base_causallm."
+# The released code tokenises a question with its newline, and `?\n` is one token for Llama and Qwen.
+COCONUT_FORMAT = replace(coconut.FORMAT, whole_prompt=True)
 PROJECTOR = {"prj.1.": "projector.up.", "prj.3.": "projector.down.", "prj.ln.": "projector.norm."}
 TRAINING_ONLY = ("decoder.", "pj_in.", "pj_out.", "expainable_llm.", "embedding.weight")
 # Constants that older versions of transformers stored.
@@ -48,6 +47,7 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
         settings = {
             "method": "sim_cot" if has("decoder.") else "codi",
             "num_latents": 6 if num_latents is None else num_latents,
+            "collapse_spaces": True,
         }
         settings["projector_hidden_size"] = len(state["prj.1.weight"]) if "prj.1.weight" in state else None
         return Scheme(
@@ -60,10 +60,10 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
                 "is c × min((n - 1) // 3, S), with the c and S that it was trained with."
             )
         settings = {"method": "coconut", "num_latents": num_latents, "feedback": "identity"}
-        return Scheme(COCONUT_BACKBONE, tokens, [tokens, tokens + 1], settings, coconut.FORMAT)
+        return Scheme(COCONUT_BACKBONE, tokens, [tokens, tokens + 1], settings, COCONUT_FORMAT)
     # Coconut's first stage is the bare backbone, which writes its chain.
     settings = {"method": "cot_sft", "num_latents": 0, "feedback": "identity", "use_markers": False}
-    return Scheme("", vocabulary, [], settings, coconut.FORMAT)
+    return Scheme("", vocabulary, [], settings, COCONUT_FORMAT)
 
 
 def _renamed(state: State, prefix: str) -> State:
@@ -138,10 +138,6 @@ def import_checkpoint(path: Path, backbone: str, num_latents: int | None = None,
     scheme = _scheme(state, text_config.vocab_size, len(tokenizer), num_latents)
     text_config.vocab_size, text_config.dtype = scheme.vocabulary, torch.float32
     encoder = Encoder(tokenizer, scheme.text_format)
-    if encoder.prompt_suffix_ids and encoder.ids("a?\n") != encoder.ids("a?") + encoder.prompt_suffix_ids:
-        logger.warning(
-            "This tokenizer joins a question's last mark and Coconut's newline; latent-cot keeps them apart."
-        )
     config = LatentCoTConfig(text_config=text_config, **encoder.inference_settings() | scheme.settings)
     config.training_record = {"base_model": Path(backbone).name, "settings": {"imported_from": path.resolve().name}}
     with torch.device("meta"):

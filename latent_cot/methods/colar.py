@@ -123,7 +123,7 @@ class CoLaRTrainer(LatentCoTTrainer):
         if model.config.method == self.method or table.is_meta:
             return model.config.embedding_scale
         with gathered([table]):
-            return table.float().std().item()
+            return table.std().item()
 
     def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
         args, stop = self.args, self.encoder.answer_prefix_ids

@@ -118,18 +118,42 @@ class Merger:
             merged["weight"] = merged["weight"].T.contiguous()
         return merged
 
+    @property
+    def loss(self) -> str | None:
+        """What the rounding has done, if that matters."""
+        if self.error <= TOLERATED_ROUNDING**2 * self.update:
+            return None
+        return (
+            f"Merged into {str(self.dtype).removeprefix('torch.')} weights, the adapters' update is "
+            f"{(self.error / self.update) ** 0.5:.0%} off, because small changes round away."
+        )
+
     def report(self) -> None:
         """Warn if the rounding has mattered."""
-        if self.error > TOLERATED_ROUNDING**2 * self.update:
-            logger.warning(
-                f"Merged into {str(self.dtype).removeprefix('torch.')} weights, the adapters' update is "
-                f"{(self.error / self.update) ** 0.5:.0%} off, because small changes round away. To keep them, set "
-                "export_dtype to float32, or export a checkpoint with `latent-cot export --dtype float32`."
-            )
+        if self.loss:
+            logger.warning(f"{self.loss} Merging into float32 keeps them.")
+
+
+def faithful_dtype(model: Any, dtype: torch.dtype, masters: bool = False) -> torch.dtype:
+    """`dtype`, unless merging into it would lose too much of what the adapters have learned. Then float32."""
+    merger = Merger(dtype, masters)
+    for _, layer in wrapped_layers(model) if dtype.itemsize < 4 else ():
+        merger(layer)
+    if not merger.loss:
+        return dtype
+    logger.warning(
+        f"{merger.loss} So the weights are kept in float32, at twice the size. For the smaller ones all the same, set "
+        "export_dtype, or pass --dtype to `latent-cot export`."
+    )
+    return torch.float32
 
 
 def plain_state(model: Any, dtype: torch.dtype | None = None, keep: bool = True, masters: bool = False) -> dict:
     """The CPU state dict that `model` would have with no adapter, quantisation or partition. See `collect`."""
+    if dtype is None:
+        dtype = faithful_dtype(model, stored_dtype(model) if masters else model.dtype, masters)
+        # Otherwise, a tensor that is kept wider than the others stays so.
+        dtype = None if dtype == model.dtype else dtype
     merger, state, layers = Merger(dtype or model.dtype, masters), {}, dict(wrapped_layers(model))
     for prefix, layer in layers.items():
         state.update({f"{prefix}.{name}": value.cpu() for name, value in merger(layer).items() if keep})

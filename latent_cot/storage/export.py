@@ -9,22 +9,24 @@ from torch import Tensor
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from ..model.merging import plain_state, stored_dtype
+from ..model.merging import plain_state
 from ..model.weights import aside, is_partitioned, is_quantised
 from ..portable import PortableModel
 from ..portable.context import private_view
 from ..portable.modeling_latent_cot import CARD
+from ..portable.prompts import plain_ids
 from .run import Run
 
 logger = logging.getLogger(__name__)
 
 # How far the logits of two models that are the same may differ: in 32 bits, and where one computes in fewer.
 EXACT, ROUNDED = 0.02, 0.25
+PROBE = "A box holds 12 pens. How many are in 3 boxes?"
 
 
 @torch.no_grad()
-def _logits(model: Any) -> Tensor:
-    ids = torch.arange(1, 9, device=model.device)[None] % model.get_input_embeddings().num_embeddings
+def _logits(model: Any, tokens: list[int]) -> Tensor:
+    ids = torch.tensor([tokens], device=model.device)
     logits = private_view(model)(ids, torch.ones_like(ids), use_cache=False).logits.float().cpu()
     return logits - logits.mean(dim=-1, keepdim=True)
 
@@ -38,8 +40,10 @@ def _check(live: LatentCoTForCausalLM, state: dict[str, Tensor], folder: Path) -
             raise LatentCoTError(f"{name} did not survive saving and loading, so nothing was exported. Report this.")
     if is_partitioned(live):
         return
-    wanted, coarse = _logits(live), min(live.dtype.itemsize, loaded.dtype.itemsize) < 4
-    gap = float((_logits(loaded) - wanted).norm() / wanted.norm())
+    tokenizer = live.tokenizer or live.stored_tokenizer
+    tokens = plain_ids(tokenizer, PROBE, special=True)[:16] if tokenizer else list(range(8))
+    wanted, coarse = _logits(live, tokens), min(live.dtype.itemsize, loaded.dtype.itemsize) < 4
+    gap = float((_logits(loaded, tokens) - wanted).norm() / wanted.norm())
     if gap > (ROUNDED if coarse or any(map(is_quantised, live.modules())) else EXACT):
         logger.warning(
             f"The export's logits differ from the live model's by {gap:.0%}. Has a module been changed in a way that "
@@ -66,13 +70,12 @@ def export(
         model: The student.
         run: Its folder gets the export.
         repo: The Hub id by which the card loads the model.
-        dtype: By default the model's own, or float32 where DeepSpeed trains the backbone's weights in that.
+        dtype: By default the model's own, or float32 where 16 bits would lose what was trained.
         metadata: For the card.
     """
     if run.path.is_file():
         raise LatentCoTError(f"{run.path} is a file. Give a folder to save the model in.")
-    wanted = getattr(torch, dtype) if dtype else stored_dtype(model)
-    state = plain_state(model, None if wanted == model.dtype and not dtype else wanted, run.writes, masters=True)
+    state = plain_state(model, getattr(torch, dtype) if dtype else None, run.writes, masters=True)
     with run.new_export() as staging:
         if not run.writes:
             return []

@@ -15,7 +15,7 @@ from transformers.initialization import no_init_weights
 from ..errors import LatentCoTError, first_line
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters, inject, without_initialisation
-from ..model.merging import make_plain
+from ..model.merging import faithful_dtype, make_plain
 from ..model.modeling import savable
 from ..model.weights import aside, shape_of, stored_tensors
 from ..portable.modeling_latent_cot import DOCUMENTS
@@ -75,7 +75,8 @@ def restore(checkpoint: Checkpoint, backbone: Any = None, dtype: str | None = No
     check_fit(folder, trained, holder, dict(holder.named_parameters()).keys() - frozen)
     # Merge from the trained precision, and round once.
     _fill(holder, trained, torch.float32)
-    make_plain(model, merge=True, dtype=(wanted := getattr(torch, dtype or about["dtype"])))
+    wanted = getattr(torch, dtype) if dtype else faithful_dtype(model, getattr(torch, about["dtype"]))
+    make_plain(model, merge=True, dtype=wanted)
     for parameter in model.requires_grad_().parameters():
         parameter.data = parameter.data.to(wanted)
     config.dtype = config.text_config.dtype = wanted

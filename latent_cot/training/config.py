@@ -66,14 +66,26 @@ class LatentCoTTrainingConfig(TrainingArguments):
     projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
     max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
     max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
-    use_chat_template: bool | None = setting(
-        None, "Put the question in the tokenizer's chat template. By default, only if the model was trained so."
+    use_chat_template: bool | None = field(
+        default=None,
+        metadata={
+            "help": "Put the question in the tokenizer's chat template. By default, only if the model was trained so.",
+            # As a bare flag it means true.
+            "nargs": "?",
+            "const": True,
+        },
+    )
+    collapse_spaces: bool | None = setting(
+        None,
+        "When answering, turn two spaces in a question into one, as CODI's evaluation does. By default, the model's.",
     )
     effective_batch_size: int | None = setting(
         None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
     )
     overwrite_output_dir: bool = setting(False, "Replace another run's checkpoints and export in output_dir.")
-    export_dtype: str | None = setting(None, "The exported weights' dtype. By default, the model's.")
+    export_dtype: str | None = setting(
+        None, "The exported weights' dtype. By default the model's, unless that loses the update."
+    )
 
     # A checkpoint's tensors, its optimiser or its best score hold these, so a resumed run cannot change them.
     fixed_on_resume: ClassVar[tuple[str, ...]] = (

@@ -209,6 +209,7 @@ class LatentCoTTrainer(Trainer):
         preparing.attach_tokenizer(model, tokenizer)
         model.documents.pop(CARD, None)
         settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0}
+        settings |= {} if args.collapse_spaces is None else {"collapse_spaces": args.collapse_spaces}
         preparing.configure(
             model, settings | self.encoder.inference_settings() | self.inference_settings(model), args.seed
         )

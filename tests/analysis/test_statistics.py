@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from latent_cot import load_examples, load_model
 from latent_cot.analysis import collapse_statistics, intervene, prototype_internals, read_out, recovered_share
@@ -11,7 +10,7 @@ from latent_cot.analysis.readouts import Readout
 from latent_cot.methods.pmps import prototype_usage
 from latent_cot.training.monitoring import latent_statistics
 from tests import reference
-from tests.helpers import SUMS, make_model, make_trainer, whole_batch
+from tests.helpers import SUMS, assert_close, make_model, make_trainer, whole_batch
 
 BASIS = torch.eye(8)
 DISTINCT, ALIKE, ODD_EVEN, TAIL = BASIS[:6], BASIS[[0] * 6], BASIS[[0, 1] * 3], BASIS[[0, 1, 2, 3, 3, 3]]
@@ -100,7 +99,7 @@ def test_prototype_statistics_on_constructed_scores():
 
 
 def test_internals_are_those_of_the_trained_head(tmp_path):
-    trainer = make_trainer(tmp_path, rows=SUMS, save_strategy="steps")
+    trainer = make_trainer(tmp_path, rows=SUMS, save_strategy="steps", use_cpu=True)
     trainer.train()
     outputs = trainer.model.eval()(batch := whole_batch(trainer))
     latents, chains = outputs["latent_scores"].flatten(0, 1), outputs["cot_scores"][batch["chain_mask"]]

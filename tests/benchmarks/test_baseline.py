@@ -1,15 +1,13 @@
 import copy
 
-from torch.testing import assert_close
-
 from tests.benchmarks.official import OfficialCODI
-from tests.helpers import SUMS, make_model, make_trainer
+from tests.helpers import SUMS, assert_close, make_model, make_trainer
 
 
 def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
     model = make_model()
     official = OfficialCODI(copy.deepcopy(model.backbone), 3).eval()
-    trainer = make_trainer(tmp_path, model, "codi", [SUMS[1], SUMS[5]])
+    trainer = make_trainer(tmp_path, model, "codi", [SUMS[1], SUMS[5]], use_cpu=True)
     model.markers.weight.data.copy_(model.get_input_embeddings().weight[1:3])
     official.projector.load_state_dict(
         dict(zip(official.projector.state_dict(), model.projector.parameters(), strict=True))

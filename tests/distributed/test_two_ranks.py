@@ -8,13 +8,21 @@ import socket
 import pytest
 import torch
 from safetensors.torch import load_file
-from torch.testing import assert_close
 from transformers import AutoModel, GenerationConfig
 
 from latent_cot import load_model
 from latent_cot.methods import METHODS
 from tests.distributed.worker import EVALUATION, ROWS
-from tests.helpers import DEVICE, SUMS, make_tokenizer, make_trainer, run, run_without_library, save_backbone
+from tests.helpers import (
+    DEVICE,
+    SUMS,
+    assert_close,
+    make_tokenizer,
+    make_trainer,
+    run,
+    run_without_library,
+    save_backbone,
+)
 
 pytest.importorskip("deepspeed")
 pytestmark = pytest.mark.xdist_group("two_ranks")

@@ -4,11 +4,10 @@ import weakref
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
 from tests import reference
-from tests.helpers import DEVICE, make_backbone, make_trainer, on_device, whole_batch
+from tests.helpers import DEVICE, assert_close, make_backbone, make_trainer, on_device, whole_batch
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -40,7 +39,7 @@ def test_in_bfloat16_a_latent_step_is_as_exact_as_the_trunk_where_scores_are_lar
     bias, attention = torch.zeros(64), backbone.model.layers[0].self_attn
     bias[24:32] = bias[56:] = 1
     attention.k_proj.bias.copy_(54 * bias), attention.q_proj.bias.copy_(7 * bias.repeat(2))
-    prepare_backbone(backbone)
+    prepare_backbone(backbone.to(DEVICE))
     trunk = on_device(pack([[*torch.randint(2, 250, (40,)).tolist(), 7] for _ in range(4)]))
     with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast):
         branch = Branch(
@@ -62,7 +61,7 @@ def test_the_student_never_sees_the_chain(tmp_path):
     trainer = make_trainer(tmp_path)
     rows = list(trainer.train_dataset)
     changed = [row | {"chain_ids": row["chain_ids"][::-1]} for row in rows]
-    first, second = (trainer.model(trainer.data_collator(batch)) for batch in (rows, changed))
+    first, second = (trainer.model(on_device(trainer.data_collator(batch))) for batch in (rows, changed))
     assert torch.equal(first["latents"], second["latents"]) and torch.equal(first["ce_student"], second["ce_student"])
     assert not torch.equal(first["ce_teacher"], second["ce_teacher"])
 

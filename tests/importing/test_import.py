@@ -7,10 +7,13 @@ from peft import get_peft_model
 from safetensors.torch import save_file
 from torch import nn
 from torch.testing import assert_close
+from transformers import AutoModel
 
-from latent_cot import load_model
+from latent_cot import load_examples, load_model
+from latent_cot.evaluation.loop import padded_batch
 from tests import reference
 from tests.helpers import lora, make_backbone, make_tokenizer, save_backbone
+from tests.real import real_tokenizer
 
 QUESTION, TOKENIZER = "What is 2+3?", make_tokenizer()
 
@@ -99,6 +102,35 @@ def test_coconut(cli, cli_error, convert, tmp_path, family):
 def test_coconuts_first_stage(cli, convert, tmp_path):
     cli(*convert((peer := make_backbone(seed=5)).state_dict(), form="checkpoint_28"))
     assert_same_as_peer(load_model(tmp_path / "out"), peer, QUESTION + "\n", [], None, 0, "")
+
+
+@pytest.mark.parametrize(
+    ("family", "method"), [("gpt2", "codi"), ("llama", "codi"), ("llama", "coconut"), ("gpt2", "coconut")]
+)
+def test_real_questions_get_the_official_codes_tokens(cli, shared, tmp_path, family, method):
+    tokenizer = real_tokenizer(family)
+    shape = {"hidden_size": 8, "num_hidden_layers": 1, "tie_word_embeddings": True}
+    make_backbone(family, vocab_size=len(tokenizer), **shape).config.save_pretrained(tmp_path / "base")
+    tokenizer.save_pretrained(tmp_path / "base")
+    prefix = {"codi": "codi.base_model.model.", "coconut": "base_causallm."}[method]
+    weights = make_backbone(family, vocab_size=len(tokenizer) + 3, **shape).state_dict()
+    state = {prefix + name: value for name, value in weights.items()}
+    if method == "codi":
+        state |= {f"prj.{name}.weight": torch.ones(8, 8) for name in "13"} | {"prj.ln.weight": torch.ones(8)}
+        state |= {f"prj.{name}.bias": torch.ones(8) for name in ("1", "3", "ln")}
+    peer = save(state, tmp_path / "peer", "pytorch_model.bin")
+    cli("import", peer, "--backbone", tmp_path / "base", "--output_dir", tmp_path / "out", "--num_latents", 2)
+    model, questions = (
+        AutoModel.from_pretrained(tmp_path / "out"),
+        load_examples(shared / "gsm8k/test.jsonl")["question"][:],
+    )
+    official = [text.strip().replace("  ", " ") if method == "codi" else text + "\n" for text in questions]
+    prompts = model.build_prompts(**padded_batch(tokenizer(questions)["input_ids"]))
+    assert [ids[mask.bool()].tolist() for ids, mask in zip(*prompts.values(), strict=True)] == tokenizer(official)[
+        "input_ids"
+    ]
+    assert sum("  " in text for text in questions) == 336
+    assert model.config.format_version == (1 if (family, method) == ("gpt2", "coconut") else 2)
 
 
 class Payload:

@@ -3,12 +3,13 @@ import copy
 import numpy as np
 import pytest
 import torch
-from torch.testing import assert_close
 
 from latent_cot.methods.coconut import at_stages
 from latent_cot.methods.latent_sft.compression import CompressionTrainer
 from tests.helpers import (
+    DEVICE,
     RAGGED,
+    assert_close,
     assert_same_gradients,
     gradients,
     lora,
@@ -16,6 +17,7 @@ from tests.helpers import (
     make_model,
     make_tokenizer,
     make_trainer,
+    on_device,
     save_backbone,
     whole_batch,
 )
@@ -32,9 +34,11 @@ def assert_equals(trainer, batch, expected_of):
         if hasattr(model, "set_attn_implementation"):
             model.set_attn_implementation("eager")
     torch.manual_seed(0)
-    (loss := trainer.compute_loss(trainer.model, batch)).backward()
+    (loss := trainer.compute_loss(trainer.model, on_device(batch))).backward()
     torch.manual_seed(0)
-    (expected := expected_of(twin)).backward()
+    with torch.device(DEVICE):
+        expected = expected_of(twin)
+    expected.backward()
     assert_close(loss, expected, rtol=1e-5, atol=0)
     assert gradients(trainer.model).keys() == {
         n for n, value in trainer.model.named_parameters() if value.requires_grad
@@ -73,7 +77,9 @@ def test_sim_cot(tmp_path, family, other_decoder):
     trainer.model.markers.weight.data.normal_(std=0.1)
     decoder = dict(trainer.model.heads["decoder"].named_parameters())
     pretrained = make_backbone(family).base_model.state_dict()
-    assert all(value.requires_grad and (other_decoder or value.equal(pretrained[n])) for n, value in decoder.items())
+    assert all(
+        value.requires_grad and (other_decoder or value.cpu().equal(pretrained[n])) for n, value in decoder.items()
+    )
 
     def expected(twin):
         def logits_of(embeds):
@@ -89,7 +95,9 @@ def test_sim_cot(tmp_path, family, other_decoder):
 def test_colar(tmp_path, family, rate, kind):
     options = {"latent_loss": kind, "entropy_weight": 0.3, "projector_hidden_size": 24, "training_rates": [rate, 3]}
     trainer = make_trainer(tmp_path, make_model(family), "colar", compression_rate=3, **options)
-    assert trainer.model.config.embedding_scale == trainer.model.get_input_embeddings().weight.std()
+    assert trainer.model.config.embedding_scale == pytest.approx(
+        trainer.model.get_input_embeddings().weight.std().item()
+    )
     trainer.args.training_rates = [rate]
     batch = whole_batch(trainer)
     labels = dict(zip(*(batch["targets"][key].tolist() for key in ("index", "labels")), strict=True))

@@ -4,14 +4,24 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file
-from torch.testing import assert_close
 from transformers import AutoModel, TrainerCallback
 
 from latent_cot import LatentCoTError, LatentCoTForCausalLM, answers_match, load_model
 from latent_cot.methods import METHODS
 from latent_cot.methods.latent_sft.compression import CompressionTrainer
 from tests import reference
-from tests.helpers import MEMORISE, RAGGED, SMALL, SUMS, answer, lora, make_model, make_trainer, run_without_library
+from tests.helpers import (
+    MEMORISE,
+    RAGGED,
+    SMALL,
+    SUMS,
+    answer,
+    assert_close,
+    lora,
+    make_model,
+    make_trainer,
+    run_without_library,
+)
 
 ROWS = [
     {"question": f"{a}+{b}+1?", "steps": [str(a + b), str(a + b + 1)], "answer": str(a + b + 1)}

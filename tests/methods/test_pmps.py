@@ -2,13 +2,14 @@ import copy
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from latent_cot import LatentCoTError
 from tests import reference
 from tests.helpers import (
+    DEVICE,
     FAMILIES,
     RAGGED,
+    assert_close,
     assert_same_gradients,
     gradients,
     lora,
@@ -33,7 +34,8 @@ def compare_with_reference(trainer, c2l=1, l2c=1, alpha_max=4.0):
     loss = trainer.compute_loss(module, whole_batch(trainer))
     loss.backward()
     count, tokenizer = module.config.num_latents, trainer.processing_class
-    terms = reference.pmps_losses(twin.student, twin.heads["prototype"], tokenizer, RAGGED, count, 3, 10, alpha_max)
+    with torch.device(DEVICE):
+        terms = reference.pmps_losses(twin.student, twin.heads["prototype"], tokenizer, RAGGED, count, 3, 10, alpha_max)
     expected = terms["ce_student"] + terms["ce_teacher"] + 3 * terms["distill"]
     expected = expected + 0.7 * (c2l * terms["c2l"] + l2c * terms["l2c"]) / 2
     expected.backward()

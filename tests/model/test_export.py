@@ -4,7 +4,6 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from torch.testing import assert_close
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM
 
 from latent_cot import LatentCoTForCausalLM, load_model
@@ -12,11 +11,13 @@ from tests.helpers import (
     MEMORISE,
     SUMS,
     answer,
+    assert_close,
     lora,
     make_backbone,
     make_model,
     make_tokenizer,
     make_trainer,
+    on_device,
     run_without_library,
 )
 
@@ -25,7 +26,7 @@ STANDALONE = """
 import torch
 from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
 for folder in sys.argv[1:]:
-    expected = torch.load(folder + ".pt")
+    expected = torch.load(folder + ".pt", map_location="cpu")
     AutoModel.from_pretrained(folder, trust_remote_code=True).save_pretrained(folder + "-again")
     tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=True)
     batch = tokenizer(expected["questions"], padding=True, return_tensors="pt")
@@ -51,7 +52,12 @@ def test_exports_give_the_trained_outputs_where_the_library_cannot_be_imported(t
         trainer.save_model()
         batch = trainer.processing_class(QUESTIONS, padding=True, return_tensors="pt")
         output = model.generate_latent(**batch, max_new_tokens=8, return_dict_in_generate=True)
-        expected = {"questions": QUESTIONS, "tied": tied, "logits": model.eval()(**batch).logits.detach(), **output}
+        expected = {
+            "questions": QUESTIONS,
+            "tied": tied,
+            "logits": model.eval()(**on_device(batch)).logits.detach(),
+            **output,
+        }
         torch.save(expected, tmp_path / f"{family}.pt")
         names = load_file(tmp_path / family / "model.safetensors")
         assert {name.split(".")[0] for name in names} == {"backbone", "projector", "markers"}

@@ -10,7 +10,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, 
 from transformers import AutoModel, PreTrainedTokenizerFast
 
 from latent_cot import LatentCoTError, load_model
-from tests.helpers import SMALL, SUMS, make_model, make_tokenizer, make_trainer
+from tests.helpers import SMALL, SUMS, assert_close, make_model, make_tokenizer, make_trainer
 from tests.real import real_tokenizer
 
 QUESTIONS = ["What is 1+2+3?", "(2 + 2) * 3 is what.", "Two lines:\n5 and 6"]
@@ -109,7 +109,7 @@ def test_a_resumed_run_and_a_second_stage_keep_the_prompt_on_another_day(tmp_pat
     first.save_model(tmp_path / "export")
     tomorrow = sentencepiece(DATED.replace("26 Jul", "27 Jul"))
     (resumed := chat_trainer(tmp_path / "run", tomorrow, **saving)).train(str(tmp_path / "run/checkpoint-2"))
-    torch.testing.assert_close(resumed.model.state_dict(), first.model.state_dict(), rtol=0, atol=0)
+    assert_close(resumed.model.state_dict(), first.model.state_dict(), rtol=0, atol=0)
     later = chat_trainer(tmp_path / "later", tomorrow, model=str(tmp_path / "export"), use_chat_template=None)
     assert later.train_dataset["question_ids"][:] == first.train_dataset["question_ids"][:]
     assert load_model(tmp_path / "run").config.prompt_text == first.model.config.prompt_text

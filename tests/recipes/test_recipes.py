@@ -59,6 +59,23 @@ def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
     assert "effective_batch_size" in settings and "# *" in (ROOT / file).read_text()
 
 
+@pytest.mark.parametrize("method", ["codi", "sim_cot"])
+@pytest.mark.parametrize(
+    ("backbone", "official"), [("gpt2", [3e-3, 128, 40, 6, 1]), ("llama3.2_1b", [8e-4, 128, 10, 6, 20])]
+)
+def test_codis_recipes_are_the_official_ones(method, backbone, official):
+    settings = read_yaml(ROOT / f"examples/recipes/baselines/{method}_{backbone}_gsm8k_aug.yaml")
+    names = ("learning_rate", "effective_batch_size", "num_train_epochs", "num_latents", "distill_weight")
+    assert [settings[name] for name in names] == official and settings["collapse_spaces"]
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("examples/comparisons/**/*.yaml")), ids=lambda path: path.stem)
+def test_every_comparison_is_valid_and_tunes_its_variants_alike(file, tmp_path):
+    plan = Plan.read(file, [], Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path))
+    assert len({len(variant.sweep) for variant in plan.variants}) == 1
+    assert len({plan.recipe(variant, -1, 0).args.examples_per_step for variant in plan.variants}) == 1
+
+
 def test_every_method_has_a_recipe():
     assert {read_yaml(ROOT / file)["method"] for file in RECIPES} == set(METHODS)
 

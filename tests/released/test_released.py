@@ -9,6 +9,8 @@ import torch
 from torch.testing import assert_close
 
 from latent_cot import load_model
+from latent_cot.methods import METHODS
+from latent_cot.recipes.recipe import Recipe
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
@@ -43,6 +45,16 @@ def test_the_recipe_resumes_the_checkpoint(cli, sample):
     # The samples hold a CPU's random state.
     cli("train", folder / "recipe.yaml", "--resume_from_checkpoint", "true", "--use_cpu")
     assert_gives(load_model(folder / "run"), expected["export"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_setting_that_was_a_bare_flag_still_is_one(method):
+    released = json.loads((HERE / "surface-v1.json").read_text()).get(
+        f"latent_cot.{METHODS[method].config_class.__name__}", []
+    )
+    names = [word[1:].partition("=")[0] for word in released if word.endswith("=False")]
+    args = Recipe.from_command_line(["--method", method, *(f"--{name}" for name in names)]).args
+    assert all(getattr(args, name) is True for name in names)
 
 
 @pytest.mark.parametrize("snapshot", sorted(path.name for path in HERE.glob("surface-*.json")))

@@ -9,11 +9,10 @@ from contextlib import contextmanager
 import pytest
 import torch
 from safetensors.torch import load_file
-from torch.testing import assert_close
 from transformers import TrainerCallback
 
 from latent_cot import LatentCoTError, load_model
-from tests.helpers import lora, make_trainer, run, save_backbone
+from tests.helpers import assert_close, lora, make_trainer, run, save_backbone
 
 SAVING = {"save_strategy": "steps", "save_steps": 2, "max_steps": 4, "per_device_train_batch_size": 2}
 
@@ -64,12 +63,19 @@ def test_a_lora_checkpoint_holds_what_trains_and_finds_its_backbone(tmp_path):
     assert_close(restored.state_dict(), load_model(tmp_path / "run").state_dict())
 
 
+KILLS = int(os.environ.get("KILLS", 20))
+
+
 def test_kill_9_at_random_moments_and_sigterm_lose_nothing(backbone_dir, sums_file, tmp_path):
     flags = f"--model_name_or_path {backbone_dir} --dataset_name {sums_file} --use_peft --lora_r 4 --num_latents 2"
-    flags += " --max_steps 56 --save_steps 1 --save_total_limit 2 --per_device_train_batch_size 3 --disable_tqdm true"
-    output = run(sys.executable, "-m", "tests.training.kills", tmp_path, 20, *flags.split()).stdout
+    flags += f" --max_steps {2 * KILLS + 16} --save_steps 1 --save_total_limit 2 --per_device_train_batch_size 3 --disable_tqdm true"
+    # The attempts are forks, which CUDA does not allow.
+    flags += " --use_cpu"
+    output = run(
+        sys.executable, "-m", "tests.training.kills", tmp_path, KILLS, *flags.split(), timeout=30 * KILLS
+    ).stdout
     kills = json.loads(output.splitlines()[-1])
-    assert [kill["status"] for kill in kills] == [-9] * 20 + [143] and any(kill["saving"] for kill in kills)
+    assert [kill["status"] for kill in kills] == [-9] * KILLS + [143] and any(kill["saving"] for kill in kills)
     assert [kill["step"] for kill in kills] == sorted(kill["step"] for kill in kills)
     assert_close(*(load_file(tmp_path / name / "model.safetensors") for name in ("killed", "unbroken")), rtol=0, atol=0)
 

@@ -195,20 +195,20 @@ def test_bfloat16_backbones(tmp_path, family, adapters, settings):
     assert not (tmp_path / "run/frozen.safetensors").exists()
 
 
-def test_an_update_that_rounds_away_is_pointed_out_and_float32_keeps_it(tmp_path, caplog, cli):
+def test_an_update_that_would_round_away_is_kept_in_float32_or_pointed_out(tmp_path, caplog, cli):
     model = LatentCoTForCausalLM.from_backbone(save_family(tmp_path / "base", "qwen2"), dtype=torch.bfloat16)
     trainer = make_trainer(tmp_path / "run", model, peft_config=LoraConfig(), learning_rate=1e-4, save_strategy="steps")
     trainer.train(), trainer.save_model()
-    assert "round away" in caplog.text
-    caplog.clear()
-    trainer.args.export_dtype = "float32"
-    trainer.save_model(tmp_path / "wide")
-    cli("export", tmp_path / "run/checkpoint-3", "--output_dir", tmp_path / "later", "--dtype", "float32")
+    assert "kept in float32" in caplog.text
+    cli("export", tmp_path / "run/checkpoint-3", "--output_dir", tmp_path / "later")
     layer = model.backbone.model.layers[0].mlp.up_proj
-    for name in ("wide", "later"):
+    for name in ("run", "later"):
         update = load_model(tmp_path / name).backbone.model.layers[0].mlp.up_proj.weight - layer.weight.float().cpu()
         assert (update - layer.get_delta_weight("default").cpu()).norm() < 0.01 * update.norm()
-    assert "round away" not in caplog.text
+    caplog.clear()
+    trainer.args.export_dtype = "bfloat16"
+    trainer.save_model(tmp_path / "small")
+    assert "round away" in caplog.text and load_model(tmp_path / "small").dtype == torch.bfloat16
 
 
 def resized(model, folder):

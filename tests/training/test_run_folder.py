@@ -11,7 +11,7 @@ from transformers import TrainerCallback
 
 from latent_cot import LatentCoTError, load_model
 from latent_cot.storage import Run
-from tests.helpers import SMALL, SUMS, lora, make_tokenizer, make_trainer
+from tests.helpers import SMALL, SUMS, assert_close, lora, make_tokenizer, make_trainer
 
 SAVING = {"save_strategy": "steps", "save_steps": 1, "per_device_train_batch_size": 2, "num_latents": 1}
 
@@ -138,7 +138,7 @@ def test_a_run_may_overwrite_the_export_that_it_starts_from(tmp_path):
     trainer.train()
     trainer.save_model()
     assert not (tmp_path / "chat_template.jinja").exists()
-    torch.testing.assert_close(*(load_model(tmp_path / name).state_dict() for name in ("", "checkpoint-3")))
+    assert_close(*(load_model(tmp_path / name).state_dict() for name in ("", "checkpoint-3")))
     modes = {path.stat().st_mode & 0o777 for path in tmp_path.rglob("*") if path.is_file()}
     assert modes == {tmp_path.joinpath("run.json").stat().st_mode & 0o777}
 

@@ -4,13 +4,13 @@ import pytest
 import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
-from torch.testing import assert_close
 
 from latent_cot.methods import METHODS
 from latent_cot.model.adapters import add_adapters
 from latent_cot.training.lean_layers import LeanDropout, LeanLoraLinear, _draw_mask, streamline
 from tests.helpers import (
     SMALL,
+    assert_close,
     assert_same_gradients,
     gradients,
     lora,

@@ -7,13 +7,12 @@ from dataclasses import fields
 
 import pytest
 import torch
-from torch.testing import assert_close
 from transformers import TrainerCallback, TrainingArguments
 
 from latent_cot import LatentCoTError, PMPSConfig, load_model
 from latent_cot.training.stock_fields import REFUSED, SUPPORTED
 from tests.distributed.worker import DDP_SETTINGS
-from tests.helpers import DEVICE, SUMS, answer, lora, make_trainer, run
+from tests.helpers import DEVICE, SUMS, answer, assert_close, lora, make_trainer, run
 
 # Seven questions of different lengths. The trained model gets all but one of them right.
 ROWS = [*SUMS[:3], {"question": "Far longer than all the others are?", "answer": "123456"}, *SUMS[3:6]]
@@ -93,7 +92,7 @@ def test_it_trains_grades_every_question_in_order_and_exports_the_live_weights(t
     trainer.save_model()
     exported = load_model(tmp_path)
     assert exported.dtype == model.dtype == torch.float32
-    assert_close(exported.state_dict(), model.state_dict(), rtol=0, atol=0, check_device=False)
+    assert_close(exported.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(

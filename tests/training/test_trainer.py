@@ -3,7 +3,6 @@ import json
 import pytest
 import torch
 from datasets import Dataset
-from torch.testing import assert_close
 from transformers import AutoModel, EarlyStoppingCallback, TrainerCallback
 
 from latent_cot import LatentCoTError, LatentCoTForCausalLM, PMPSConfig, PMPSTrainer
@@ -12,6 +11,7 @@ from tests.helpers import (
     RAGGED,
     SUMS,
     answer,
+    assert_close,
     assert_same_gradients,
     gradients,
     lora,

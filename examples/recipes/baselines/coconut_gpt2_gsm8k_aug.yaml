@@ -1,5 +1,5 @@
 # Coconut: GPT-2 on GSM8K-Aug.
-# A value marked * is not stated by the paper.
+# A value marked * is not stated by the paper, and is the official repository's unless a comment says otherwise.
 method: coconut
 model_name_or_path: openai-community/gpt2
 dataset_name: gsm8k-aug
@@ -14,7 +14,7 @@ max_stage: 5
 epochs_per_stage: 3  # *
 reset_optimizer: epoch  # *
 
-lr_scheduler_type: constant_with_warmup  # *
+lr_scheduler_type: constant_with_warmup  # * constant, after the paper's warm-up
 warmup_steps: 0.03
 weight_decay: 0.1
 max_grad_norm: 0  # *

@@ -1,5 +1,5 @@
 # Latent-SFT: Llama-3.2-1B-Instruct on GSM8K-Aug.
-# A value marked * is not stated by the paper.
+# A value marked * is not stated by the paper, and is the official repository's unless a comment says otherwise.
 method: latent_sft
 model_name_or_path: meta-llama/Llama-3.2-1B-Instruct
 dataset_name: gsm8k-aug
@@ -17,10 +17,10 @@ gumbel_scale: 1.0
 gumbel_temperature: 1.0
 use_chat_template: true  # *
 
-lr_scheduler_type: cosine  # *
+lr_scheduler_type: linear  # * the official scripts ask for cosine, and their DeepSpeed file overrides that
 warmup_steps: 0.03
 weight_decay: 0.1
-max_grad_norm: 2.0  # *
+max_grad_norm: 2.0  # * PMPS's; the official value is not known
 bf16: true  # *
 use_peft: true
 lora_r: 128

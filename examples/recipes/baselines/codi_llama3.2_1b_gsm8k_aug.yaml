@@ -1,0 +1,27 @@
+# CODI: Llama-3.2-1B-Instruct on GSM8K-Aug.
+# A value marked * is not stated by the paper, and is the official repository's.
+# On more than four devices the micro-batch shrinks, and the distillation loss is scaled by each micro-batch.
+method: codi
+model_name_or_path: meta-llama/Llama-3.2-1B-Instruct
+dataset_name: gsm8k-aug
+output_dir: runs/codi_llama3.2_1b_gsm8k_aug
+
+learning_rate: 8.0e-4  # the official repository's; the paper's runs used 9.0e-4
+effective_batch_size: 128  # *
+per_device_train_batch_size: 32
+num_train_epochs: 10  # *
+num_latents: 6  # *
+distill_weight: 20
+
+lr_scheduler_type: cosine  # *
+warmup_steps: 0.03
+weight_decay: 0.1
+max_grad_norm: 2.0  # *
+bf16: true  # *
+use_peft: true
+lora_r: 128
+lora_alpha: 32
+lora_dropout: 0.1  # *
+collapse_spaces: true  # *
+seed: 11  # *
+save_total_limit: 2

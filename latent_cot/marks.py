@@ -6,11 +6,13 @@ BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 BRACES = re.compile(r"\\.|[{}]", re.DOTALL)
 # What may stand between two boxes that are parts of one answer, as in `\boxed{2}$ or $x = \boxed{7}`.
 BETWEEN_BOXES = re.compile(
-    r"(?:[\s$,;，、]|\\[()\[\],; ]|\\q?quad|\\text\{\s*(?:and|or)\s*\}|\b(?:and|or)\b|[和或]|\\?[a-zA-Z]+(?:_\{?\w\}?)?\s*=)*"
+    r"(?:[\s$,;，、]|\\[()\[\],; ]|\\q?quad|\\text\{\s*(?:and|or)\s*\}"
+    r"|\b(?:and|or)\b|[和或]|\\?[a-zA-Z]+(?:_\{?\w\}?)?\s*=)*"
 )
 ANSWER_CUE = re.compile(
     r"""(?:\b(?:the|my|our)\ )?(?:\b(?:final|correct|right)\ )?\b
-    (?:answer(?:\*\*)?\ (?:is|would\ be|should\ be)\b(?!\ (?:correct|right|valid|reasonable|consistent)\b)(?:\*\*)?[ \t]*[:：]?
+    (?:answer(?:\*\*)?\ (?:is|would\ be|should\ be)\b
+        (?!\ (?:correct|right|valid|reasonable|consistent)\b)(?:\*\*)?[ \t]*[:：]?
       |answer(?:\*\*)?[ \t]*[:：]
       |answer(?:\*\*)?[ \t]*(?=\n)(?:(?<=final\ answer)|(?<=\#\ answer)|(?<=answer\*\*)))
     |(?:最终|正确)?答案(?:\*\*)?(?:[是为][:：]?|[:：])""",

@@ -47,7 +47,7 @@ def _lettered(texts: list[str], labels: Sequence[Any] = (), right: int | None = 
 
 def _in_one_text(text: str) -> Options | None:
     """`A) 1 B) 2`, on one line or several."""
-    starts, position = [], 0
+    starts, position = list[int](), 0
     for letter in LETTERS:
         if not (
             found := re.compile(rf"(?<![^\s,;])[(（]?{letter}\s?[).:：）、．]", re.IGNORECASE).search(text, position)
@@ -88,7 +88,7 @@ def read_options(values: list[Any], names: list[str]) -> Options | None:
 
 
 def possible_readings(sample: list[tuple[Options, str, bool]]) -> list[str]:
-    """The readings that fit the most answers, the likeliest first. Each comes with whether it was stored as a number."""
+    """The readings that fit the most answers, the likeliest first. The flag says that one is stored as a number."""
     fits = {way: sum(options.place_of(answer, way) is not None for options, answer, _ in sample) for way in READINGS}
     best = [way for way in READINGS if fits[way] == max(fits.values()) > len(sample) / 2]
     if "label" in best:

@@ -179,7 +179,9 @@ def find_layout(records: Sequence[Any], request: Request) -> Layout:
     if "steps" not in columns and not any(
         word_count(str(value)) for column in roles["steps"] for value in values(column)
     ):
-        traces = [(key,) for key in keys if CHAIN_WORDS.search(plain(key)) and all(map(_is_text, values((key,))))]
+        traces: list[Column] = [
+            (key,) for key in keys if CHAIN_WORDS.search(plain(key)) and all(map(_is_text, values((key,))))
+        ]
         traces = [trace for trace in traces if any(word_count(str(value)) >= PROSE_WORDS for value in values(trace))]
         if len(traces) == 1 and not (roles["steps"] and roles["answer"]):
             # A `solution` without a word in it is the answer.

@@ -79,7 +79,7 @@ class Scanner:
 
     def _members(self, brackets: str) -> Iterator[None]:
         self.take(brackets[0])
-        closed = self.peek() == brackets[1] and self.take(brackets[1])
+        closed = self.peek() == brackets[1] and bool(self.take(brackets[1]))
         while not closed:
             yield
             closed = self.take("," + brackets[1]) != ","

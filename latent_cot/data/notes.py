@@ -139,8 +139,8 @@ class Notes:
             logger.warning(COUNTED[kind].format(count=f"{self.counts[kind]:,}", place=place))
         if len(self.readings) > 1:
             logger.warning(
-                f"The answers of {location} could be {' or '.join(READ_AS[way] for way in self.readings)}, and are read "
-                f"as the first. If that is wrong, pass --choice_answers {self.readings[1]}."
+                f"The answers of {location} could be {' or '.join(READ_AS[way] for way in self.readings)}, and are "
+                f"read as the first. If that is wrong, pass --choice_answers {self.readings[1]}."
             )
         if not known_layout and (flagged := [f"{name} ({flag})" for name, flag in self.unused.items() if flag]):
             logger.warning(

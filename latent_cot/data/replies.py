@@ -23,7 +23,8 @@ Chain = str | list[str]
 EQUATION = re.compile(r"<<(?:(?!<<|>>).)*>>")
 LEAD_IN = r"so|thus|therefore|hence|then|finally|in conclusion|所以|因此|综上|故"
 FILLER = re.compile(
-    rf"\\[a-z]+|\b(?:{LEAD_IN}|the|it|that|this|is|gives|we get|result|final|correct|answer|option|choice)\b|所以|因此|故|选|答案|[是为]",
+    rf"\\[a-z]+|\b(?:{LEAD_IN}|the|it|that|this|is|gives|we get|result|final|correct|answer|option|choice)\b"
+    "|所以|因此|故|选|答案|[是为]",
     re.IGNORECASE,
 )
 MATH = re.compile(r"\\\$|\$\$.*?\$\$|\$.*?(?<!\\)\$|\\\[.*?\\\]|\\begin\{(\w+\*?)\}.*?\\end\{[\w*]+\}", re.DOTALL)

@@ -54,7 +54,8 @@ def _records(rows: Rows, request: Request, hint: str = "") -> Records:
             continue
         if (len(cells) < len(header) and hint) or "".join(cells[len(header) :]).strip():
             raise LatentCoTError(
-                f"{own_place} has {len(cells)} cells, and the header has {len(header)}. Give each row every column{hint}."
+                f"{own_place} has {len(cells)} cells, and the header has {len(header)}. "
+                f"Give each row every column{hint}."
             )
         place, last = own_place, cells
         yield place, dict(zip(header, map(Cell, [*cells, *[""] * len(header)]), strict=False))
@@ -100,21 +101,22 @@ def _cells(path: Path, lines: Iterator[str], delimiter: str, above: int) -> Rows
 def _with_decimal_commas(read: Callable[[bool], Records], request: Request) -> Records:
     """Spreadsheets that separate cells by semicolons write 3.5 as 3,5. A first pass looks at all the answers."""
     wanted = [plain(request.columns["answer"])] if "answer" in request.columns else NAMES["answer"]
-    name, commas, unclear, numeric = None, [], [], True
+    name, comma, unclear = None, None, None
     for place, row in read(False):
         name = name or next((name for usual in wanted for name in row if plain(name) == usual), None)
-        value = re.sub(r"\s(?=\d{3})", "", row[name].strip()) if name else "no answer"
-        if not (numeric := bool(re.fullmatch(r"[-\d., ]*", value))):
+        if not name or not re.fullmatch(r"[-\d., ]*", value := re.sub(r"\s(?=\d{3})", "", row[name].strip())):
+            comma = None
             break
-        doubtful = re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value) or ("." in value and "," not in value)
-        found = unclear if doubtful else commas if re.fullmatch(r"-?[\d.]+,\d+", value) else [None]
-        found += [] if found else [(place, value)]  # type: ignore[list-item]
-    for place, value in unclear if numeric and commas else ():
-        raise LatentCoTError(f"{place}: {value} is ambiguous, as other answers have decimal commas. Use points.")
-    for place, value in commas if numeric else ():
-        logger.warning(f"{place}: reading {value} and the answers like it as decimal commas.")
+        if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value) or ("." in value and "," not in value):
+            unclear = unclear or f"{place}: {value}"
+        elif re.fullmatch(r"-?[\d.]+,\d+", value):
+            comma = comma or f"{place}: reading {value}"
+    if comma and unclear:
+        raise LatentCoTError(f"{unclear} is ambiguous, as other answers have decimal commas. Use points.")
+    if comma:
+        logger.warning(f"{comma} and the answers like it as decimal commas.")
     for place, row in read(True):
-        if numeric and commas and "," in row[name]:
+        if comma and "," in row[name]:
             row[name] = Cell(re.sub(r"[.\s]", "", row[name]).replace(",", "."))
         yield place, row
 

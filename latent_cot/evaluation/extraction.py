@@ -9,7 +9,8 @@ from ..marks import ANSWER_CUE, BOX, HEADING, first_sentence, last_boxes, split_
 MAX_OUTPUT_CHARS = 20_000
 MAX_ANSWER_CHARS = 2_000
 CUE = re.compile(
-    rf"{ANSWER_CUE.pattern}|\#{{3,}}|(?-i:^A:)(?![^\n]*\n+B:)|\b(?:correct|right|best)\ (?:option|choice)(?:\ is\b:?|:)|故选",
+    rf"{ANSWER_CUE.pattern}|\#{{3,}}|(?-i:^A:)(?![^\n]*\n+B:)"
+    r"|\b(?:correct|right|best)\ (?:option|choice)(?:\ is\b:?|:)|故选",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
 # A cue after a box has the last word only if it goes on to say something.

@@ -11,7 +11,8 @@ LETTER = r"(?:\(([A-Za-z])\)|\[([A-Z])\]|([A-Z])(?![\w'’])|([a-z])(?=\)|\.?$))
 CHOICE = re.compile(rf"[\s$\"':]*(?:(?i:option|choice|letter) |选项?)?{LETTER}", re.ASCII)
 # After a letter: a second one, a formula, or a denial.
 NO_CHOICE = re.compile(
-    r"[\s$).,]*(?:(?:or|and|maybe|possibly|[/&,、或和])[\s$]*)+(?:(?i:option) )?\(?[A-J]\b(?! [a-z])|\)?,? ?\(?[A-J]\)?\W*$"
+    r"[\s$).,]*(?:(?:or|and|maybe|possibly|[/&,、或和])[\s$]*)+(?:(?i:option) )?\(?[A-J]\b(?! [a-z])"
+    r"|\)?,? ?\(?[A-J]\)?\W*$"
     r"|\s*[+*^=_<>]|-\w|\)? (?:is|was) (?:wrong|incorrect|not)|.*\bor (?:\([A-J]\)|[B-H]\b)",
     re.ASCII,
 )
@@ -92,7 +93,7 @@ def _date(text: str) -> Hashable:
     """(year, month, day). Where the order of day and month is open, the numbers as they are written."""
     numbers = [int(digits) for digits in re.findall(r"\d+", text)]
     if name := re.search("|".join(MONTHS), text):
-        return (numbers[1:] or [None])[0], MONTHS[name[0]], numbers[0]
+        return numbers[1] if numbers[1:] else None, MONTHS[name[0]], numbers[0]
     first, second, third = numbers
     if first > 31:
         return first, second, third

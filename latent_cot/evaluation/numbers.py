@@ -26,7 +26,8 @@ SPELLINGS = {"−": "-", "–": "-", "\\$": "$", "\\%": "%", "{,}": ",", ",\\!":
 UNIT = re.compile(r"\^\{?\\circ\}?|°|(?<=[a-z]{2})(?:\^\{?[23]\}?|[²³])|(?<=\d m)(?:\^\{?[23]\}?|[²³])")
 # A number beside one of these is only a part of what is being said.
 EXPRESSION = re.compile(
-    r"[\\^_√π²³½¼¾]|\d ?[-+*/×÷:] ?[\d(]|\d[a-z]\b(?<![gmhs])|\d!.|[(\[][^)\]]{0,80}\d ?, |0\.\d|\d ?(?:pi|sqrt|squared|cubed|dozen)\b|sqrt"
+    r"[\\^_√π²³½¼¾]|\d ?[-+*/×÷:] ?[\d(]|\d[a-z]\b(?<![gmhs])|\d!.|[(\[][^)\]]{0,80}\d ?, "
+    r"|0\.\d|\d ?(?:pi|sqrt|squared|cubed|dozen)\b|sqrt"
 )
 HEDGE = re.compile(r"\d%?(?:,? (?:or|and|to) |[,;、] ?| |[或到~])[-$]?\.?\d")
 ALTERNATIVE = re.compile(r"(?:\bor\b|\bmaybe\b|\bpossibly\b|或)\D{0,16}\d")

@@ -151,7 +151,7 @@ def check_adapters(backbone: PreTrainedModel) -> None:
         check_settings(config)
     if is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
         raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")
-    kinds = {}
+    kinds: dict[tuple[Any, ...], tuple[str, Any]] = {}
     for name, layer in wrapped_layers(backbone):
         if is_adapter_layer(layer):
             if layer.merged or layer.disable_adapters:

@@ -55,7 +55,7 @@ def stored_dtype(model: Any) -> torch.dtype:
 
 
 def _linear(layer: Any) -> nn.Linear:
-    plain = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
+    plain: Any = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
     plain.weight = nn.Parameter(dequantised(layer).to(torch.float32, copy=True), requires_grad=False)
     plain.bias = None if layer.bias is None else nn.Parameter(layer.bias.data.to(torch.float32, copy=True), False)
     return plain

@@ -171,7 +171,7 @@ class LatentCoTForCausalLM(PortableModel):
         config.format_version = 2 if config.collapse_spaces else config.format_version
         for part in (config, config.text_config):
             part.name_or_path = ""
-            vars(part).pop("quantization_config", None)
+            part.__dict__.pop("quantization_config", None)
         return config
 
     def to_portable(self, state: dict[str, Tensor]) -> PortableModel:

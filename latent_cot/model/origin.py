@@ -21,7 +21,7 @@ NEUTRAL_OPTIONS = {
 
 
 def _checksum(tensor: Tensor) -> int:
-    return xxhash.xxh3_64_intdigest(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy())
+    return xxhash.xxh3_64_intdigest(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
 
 
 def _came_from_hub(name: str, options: dict[str, Any]) -> bool:

@@ -28,10 +28,10 @@ def _numbered(tokens: list[str]) -> dict[str, int]:
     return {token: index for index, token in enumerate(dict.fromkeys([*SPECIAL, *tokens]))}
 
 
-def _tokenizer(model: Any, splitter: Any) -> PreTrainedTokenizerFast:
+def _tokenizer(model: Any, splitter: Any, *first: Any) -> PreTrainedTokenizerFast:
     tokenizer = Tokenizer(model)
     spaces = [normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)]
-    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizers.Sequence(spaces), splitter
+    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizers.Sequence([*first, *spaces]), splitter
     tokenizer.decoder = decoders.Metaspace()
     return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<eos>", pad_token="<eos>", unk_token="<unk>")
 
@@ -60,7 +60,9 @@ def tokenizer_for(examples: Dataset) -> PreTrainedTokenizerFast:
     words = sorted(sorted(counts, key=lambda word: (-counts[word], word))[:MOST_WORDS])
     prompts = [word for word, _ in splitter.pre_tokenize_str(PROMPT_WORDS)]
     vocabulary = _numbered([*words, *prompts, *sorted(set("".join(counts)))])
-    return _tokenizer(models.BPE(vocabulary, [], unk_token="<unk>", ignore_merges=True), splitter)
+    # What the methods write straight after these marks is known only as the start of a word.
+    apart = normalizers.Replace(Regex(r"(?<=###|</think>)(?=[A-Z\\])"), " ")
+    return _tokenizer(models.BPE(vocabulary, [], unk_token="<unk>", ignore_merges=True), splitter, apart)
 
 
 def build(name: str, vocab_size: int) -> PreTrainedModel:

@@ -142,7 +142,7 @@ class Run:
         return checkpoint
 
     def _put_aside(self, paths: list[Path], target: Path) -> None:
-        """The export first, then the newest checkpoint: if this is cut short, an earlier state of the folder is left."""
+        """The export first, then the newest checkpoint: cut short, this leaves an earlier state of the folder."""
         target.mkdir(exist_ok=True)
         if (frozen := self.path / FROZEN_FILE).exists() and not (target / FROZEN_FILE).exists():
             link(frozen, target / FROZEN_FILE)

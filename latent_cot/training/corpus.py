@@ -87,7 +87,7 @@ class Corpus:
         report = f"{empty:,} of {len(rows):,} training examples have an empty chain"
         logger.warning(f"{report}, and give no process supervision.{cure}") if empty else logger.info(f"{report}.")
 
-    def encode(self, encoder: Encoder) -> tuple[Dataset | None, Any]:
+    def encode(self, encoder: Encoder) -> tuple[Any, Any]:
         """A trainer's `train_dataset` and `eval_dataset`. Training examples that are too long are dropped."""
         rows = None
         if self.examples is not None:
@@ -127,7 +127,7 @@ class Collator:
 
 
 class LengthGroups(Sampler[int]):
-    """`group_by_length`, in an order that depends on the seed and the epoch alone. Ranks and resumed runs agree on it."""
+    """`group_by_length`, in an order that only the seed and the epoch decide, so that ranks and resumed runs agree."""
 
     def __init__(self, rows: Dataset, batch_size: int, seed: int) -> None:
         self.lengths, self.batch_size, self.seed, self.epoch = rows["length"][:], batch_size, seed, 0

@@ -45,8 +45,8 @@ Change = dict[str, Any]
 
 def _refusal(place: Path, name: str, before: Any, now: Any) -> LatentCoTError:
     return LatentCoTError(
-        f"{place} belongs to another run, and does not fit this model: its {name} is {before}, not {now}. Use the settings that "
-        "it started with, or give it as the model of a new run."
+        f"{place} belongs to another run, and does not fit this model: its {name} is {before}, not {now}. "
+        "Use the settings that it started with, or give it as the model of a new run."
     )
 
 

@@ -75,6 +75,8 @@ class LatentCoTTrainer(Trainer):
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
     hub_model_id: str | None
+    control: Any
+    examples: Any
 
     def __init__(
         self,
@@ -286,7 +288,7 @@ class LatentCoTTrainer(Trainer):
             if checkpoint:
                 checkpoint.check_frozen(self._writer.sample)
         self._saved_step, self.train_meter = checkpoint and checkpoint.about["step"], Meter()
-        return start and str(start)
+        return None if start is None else str(start)
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Train. `resume_from_checkpoint=True` continues from the last whole checkpoint, if there is one.
@@ -397,7 +399,7 @@ class LatentCoTTrainer(Trainer):
                 self.control = self.callback_handler.on_prediction_step(args, self.state, self.control)
         self._weight, output = weight, evaluating.summarise(answered, len(rows), self)
         if "accuracy" in output.metrics:
-            result = describe(rows) | {"hub_id": hub_id_of(rows), "accuracy": output.metrics["accuracy"]}
+            result: Any = describe(rows) | {"hub_id": hub_id_of(rows), "accuracy": output.metrics["accuracy"]}
             self.record.results[result["dataset"], result["split"]] = self.state.global_step, result
             self.update_record()
         metrics, prefix = self.eval_meter.take(self.accelerator) | output.metrics, f"{metric_key_prefix}_"

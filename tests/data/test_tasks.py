@@ -108,7 +108,7 @@ def test_demo_compare_and_inspect_take_a_new_task_and_a_users_own(cli, cli_error
         "--max_samples",
         4,
     )
-    assert "Reverse" in load_model(tmp_path / "own").tokenizer.decode(range(40))
+    assert len(load_model(tmp_path / "own").tokenizer.encode("Reverse 14")) == 2
     words = [
         "compare",
         "--methods",

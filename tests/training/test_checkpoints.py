@@ -68,7 +68,8 @@ KILLS = int(os.environ.get("KILLS", 20))
 
 def test_kill_9_at_random_moments_and_sigterm_lose_nothing(backbone_dir, sums_file, tmp_path):
     flags = f"--model_name_or_path {backbone_dir} --dataset_name {sums_file} --use_peft --lora_r 4 --num_latents 2"
-    flags += f" --max_steps {2 * KILLS + 16} --save_steps 1 --save_total_limit 2 --per_device_train_batch_size 3 --disable_tqdm true"
+    flags += f" --max_steps {2 * KILLS + 16} --save_steps 1 --save_total_limit 2"
+    flags += " --per_device_train_batch_size 3 --disable_tqdm true"
     # The attempts are forks, which CUDA does not allow.
     flags += " --use_cpu"
     output = run(

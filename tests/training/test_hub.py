@@ -29,8 +29,8 @@ time.sleep = lambda seconds: None
 folder, trained, data, token = Path(sys.argv[1]), *sys.argv[2:]
 LatentCoTForCausalLM.from_pretrained(trained).push_to_hub("me/by-model")
 flags = f"--model_name_or_path me/by-model --dataset_name {data} --output_dir {folder / 'flag'} --use_peft"
-flags += " --max_steps 4 --save_steps 2 --learning_rate 1e-4 --validation_size 2 --disable_tqdm true"
-main(["train", *flags.split(), "--push_to_hub", "--hub_model_id", "me/by-flag", "--hub_always_push", "--hub_token", token])
+flags += " --max_steps 4 --save_steps 2 --learning_rate 1e-4 --validation_size 2 --disable_tqdm true --hub_always_push"
+main(["train", *flags.split(), "--push_to_hub", "--hub_model_id", "me/by-flag", "--hub_token", token])
 errors = {}
 for name, options in {"by-trainer": {}, "refused": {"token": "hf_wrong"}, "broken": {}}.items():
     trainer = make_trainer(folder / name, peft_config=lora(), hub_model_id=f"me/{name}", save_strategy="steps")

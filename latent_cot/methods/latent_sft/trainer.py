@@ -60,11 +60,11 @@ class LatentSFTTrainer(LatentSFTBase):
         return super().extra_parameters() | {"training_parameters": encoder + self.model.config.hidden_size}
 
     def run_earlier_stages(self) -> None:
-        if "soft_ids" in self.train_dataset.column_names:  # type: ignore[has-type]
+        if "soft_ids" in self.train_dataset.column_names:
             return
         folder, student = Path(self.args.output_dir, STAGES), self.model.student
         union = train_stage1(self, folder)
-        self.train_dataset = with_soft_labels(self, union, self.train_dataset, folder)  # type: ignore[has-type]
+        self.train_dataset = with_soft_labels(self, union, self.train_dataset, folder)
         make_plain(student.backbone, merge=False)
         student.backbone.load_state_dict(union.student.backbone.state_dict())
         # Some initialisations read the weights, so the adapters come after them. As in a run that was resumed here.

@@ -4,13 +4,22 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-kills lint clean
+OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2
+CORE := tests/model tests/engine tests/methods tests/released tests/serving tests/training/test_trainer.py
+
+.PHONY: demo test test-oldest test-vllm test-kills lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
 
 test: $(VENV)/.developing
 	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)
+
+test-oldest: $(VENV)/.oldest
+	PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(or $(ARGS),$(CORE))
+
+test-vllm: $(VENV)/.vllm
+	NEEDS_VLLM=1 $(VENV)/vllm/bin/python -m pytest tests/serving/test_vllm.py $(ARGS)
 
 test-kills: $(VENV)/.developing
 	KILLS=100 $(BIN)/python -m pytest tests/training/test_checkpoints.py -k kill_9
@@ -30,5 +39,16 @@ $(VENV)/.installed: setup.cfg constraints.txt
 
 # After torch, which DeepSpeed's build reads.
 $(VENV)/.developing: $(VENV)/.installed
-	$(INSTALL) --editable ".[dev,deepspeed]"
+	$(INSTALL) --editable ".[dev,deepspeed,serve,lm-eval]"
+	touch $@
+
+# In front of the usual environment, so that nothing else is installed twice.
+$(VENV)/.oldest: $(VENV)/.developing
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/oldest $(OLDEST)
+	touch $@
+
+# vLLM has pins of its own, an older transformers among them.
+$(VENV)/.vllm: setup.cfg tests/serving/install_vllm.py
+	$(PYTHON) -m venv $(VENV)/vllm
+	$(VENV)/vllm/bin/python tests/serving/install_vllm.py --editable . pytest
 	touch $@

@@ -22,6 +22,8 @@ COMMANDS = {
     "compare": "Train and score several methods or settings on one budget.",
     "import": "Turn a CODI, SIM-CoT or Coconut checkpoint into a latent-cot model.",
     "export": "Turn a training checkpoint into a model that AutoModel loads.",
+    "serve": "Answer requests at an OpenAI-compatible endpoint.",
+    "lm-eval": "Run lm-evaluation-harness, with its own arguments, on a model's latents.",
 }
 
 
@@ -66,4 +68,4 @@ def main(argv: Sequence[str] | None = None) -> None:
             return parser.print_help()
         if words[0] not in COMMANDS:
             raise ValueError(f"Unknown command {words[0]!r}.{nearest(words[0], COMMANDS) or ' See --help.'}")
-        import_module(f"{__name__}.{words[0]}_command").run(words[1:])
+        import_module(f"{__name__}.{words[0].replace('-', '_')}_command").run(words[1:])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import LatentCoTError
-from .options import DTYPES, CommandParser
+from .options import DTYPES, CommandParser, boolean
 
 
 def free_folder(name: str) -> Any:
@@ -24,10 +24,21 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--output_dir", required=True, help="Gets the model.")
     parser.add_argument("--backbone", help="Where a LoRA checkpoint's base model is, if it has moved.")
     parser.add_argument("--dtype", choices=DTYPES, help="Default: the trained one, unless that loses a LoRA update.")
+    parser.add_argument(
+        "--use_latents",
+        type=boolean,
+        nargs="?",
+        const=True,
+        metavar="BOOL",
+        help="Whether a plain generate() reasons in latents. Default: as the model has it.",
+    )
     options = parser.read(argv)
 
     from ..storage import export, load_model
 
     folder = free_folder(options.output_dir)
-    export(load_model(options.checkpoint, backbone=options.backbone, dtype=options.dtype), folder)
+    model = load_model(options.checkpoint, backbone=options.backbone, dtype=options.dtype)
+    if options.use_latents is not None:
+        model.generation_config.use_latents = options.use_latents
+    export(model, folder, dtype=options.dtype)
     print(f"The model is in {folder.path}.")

@@ -12,7 +12,7 @@ from . import COMMANDS
 DTYPES = ("float32", "bfloat16", "float16")
 
 
-def _boolean(text: str) -> bool:
+def boolean(text: str) -> bool:
     if text.lower() not in ("true", "false"):
         raise argparse.ArgumentTypeError(f"must be true or false, not {text!r}")
     return text.lower() == "true"
@@ -47,7 +47,7 @@ class CommandParser(argparse.ArgumentParser):
         """A flag for each field of a dataclass, whose values stay text unless they are booleans or lists."""
         for item in fields(arguments):
             kind: dict[str, Any] = {"nargs": "+"} if "list" in str(item.type) else {}
-            kind = {"nargs": "?", "const": True, "type": _boolean} if item.type is bool else kind
+            kind = {"nargs": "?", "const": True, "type": boolean} if item.type is bool else kind
             self.add_argument(f"--{item.name}", default=item.default, help=item.metadata["help"], **kind)
 
     def add_model_options(self) -> None:

@@ -39,6 +39,8 @@ tokenizer = AutoTokenizer.from_pretrained({repo}, trust_remote_code=True)
 ids = model.generate_latent(**tokenizer([{question}], return_tensors="pt"))
 print(tokenizer.batch_decode(ids, skip_special_tokens=True))
 ```
+
+`pipeline("text-generation")` and `latent-cot serve` give the same answer. {generate}
 """,
     "results": "## Results\n\n{results}\n",
     "settings": "## Settings\n\n{settings}\n",
@@ -88,7 +90,7 @@ def _table(header: list[str], rows: list[list[Any]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def _sections(config: LatentCoTConfig, repo: str) -> dict[str, str]:
+def _sections(config: LatentCoTConfig, repo: str, use_latents: bool) -> dict[str, str]:
     record = config.training_record or {}
     results = [[r["dataset"], r["split"], r["n"], f"{r['accuracy']:.2%}"] for r in record.get("results", [])]
     settings = [[key, f"`{value}`"] for key, value in record.get("settings", {}).items()]
@@ -96,6 +98,7 @@ def _sections(config: LatentCoTConfig, repo: str) -> dict[str, str]:
     values = {
         "name": repo.rpartition("/")[2],
         "repo": json.dumps(repo),
+        "generate": "So does `generate()`." if use_latents else "`generate()` does only with `use_latents=True`.",
         "method": config.method or "none",
         "steps": config.num_latents if config.stop_token_id is None else f"up to {config.num_latents}",
         "base_model": record.get("base_model") or "not recorded",
@@ -156,13 +159,15 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value] if value else []
 
 
-def model_card(config: LatentCoTConfig, repo: str, earlier: list[str], metadata: dict[str, Any]) -> str:
+def model_card(
+    config: LatentCoTConfig, repo: str, earlier: list[str], metadata: dict[str, Any], use_latents: bool = False
+) -> str:
     """The text of `README.md` for a model that loads as `repo`.
 
     `metadata` comes first, then that of the `earlier` cards in their order. The first of them whose text was edited
     is refreshed, and keeps its edits.
     """
-    fresh, generated = _sections(config, repo), _metadata(config, repo)
+    fresh, generated = _sections(config, repo, use_latents), _metadata(config, repo)
     parts = [(metadata, ""), *map(_users_part, earlier)]
     fields = dict(generated)
     for own, _ in reversed(parts):

@@ -18,6 +18,7 @@ from ..portable.modeling_latent_cot import CARD, HUB_OPTIONS
 from .adapters import add_adapters
 from .backbones import check_backbone, fuse_activations, load_causal_lm, text_config_of, text_model_of
 from .card import model_card
+from .decoding import savable
 from .merging import plain_state
 from .origin import Origin
 from .prefill import QuickContext
@@ -39,24 +40,11 @@ def without_peft_wrapper(model: Any) -> Any:
     return inner
 
 
-def savable(config: GenerationConfig) -> GenerationConfig:
-    """A copy without the flags that have no effect, such as a temperature without sampling, which saving refuses."""
-    kept, flags = GenerationConfig(), config.to_diff_dict()
-    for name in sorted(flags, key=lambda name: name not in ("do_sample", "num_beams", "return_dict_in_generate")):
-        before = getattr(kept, name, None)
-        setattr(kept, name, copy.deepcopy(getattr(config, name, flags[name])))
-        try:
-            kept.validate(strict=True)
-        except ValueError:
-            setattr(kept, name, before)
-    return kept
-
-
 class LatentCoTForCausalLM(PortableModel):
     """A backbone, a projector that feeds its states back as inputs, and two markers.
 
-    `generate_latent` answers after latent steps. `forward` and `generate` are the backbone's own, so the same weights
-    can write their chain out. Start from [`from_backbone`], or load an export with `from_pretrained`.
+    `generate_latent` answers after latent steps. `forward` is the backbone's own, and so is `generate` unless it is
+    told to `use_latents`. Start from [`from_backbone`], or load an export with `from_pretrained`.
     """
 
     config: LatentCoTConfig
@@ -189,9 +177,9 @@ class LatentCoTForCausalLM(PortableModel):
 
     def card_writer(self) -> Callable[..., str]:
         """`card`, for the model as it is now, however it changes later."""
-        config = copy.deepcopy(self.config)
+        config, stock = copy.deepcopy(self.config), bool(getattr(self.generation_config, "use_latents", None))
         loaded = self.documents.get(CARD, b"").decode(errors="replace") if config.training_record else ""
-        return lambda repo, *earlier, **metadata: model_card(config, repo, [*earlier, loaded], metadata)
+        return lambda repo, *earlier, **metadata: model_card(config, repo, [*earlier, loaded], metadata, stock)
 
     def card(self, repo: str, *earlier: str, **metadata: Any) -> str:
         """The text of `README.md`, with what a user has written in an `earlier` card or in the one that was loaded."""

@@ -2,13 +2,24 @@
 
 from typing import Any
 
-from transformers import AutoConfig, PreTrainedConfig
-from transformers.configuration_utils import SubConfigSpec
+import torch
+import transformers
+from packaging.version import Version
+
+# Older versions can be made to load a model, and then answer wrongly without a word.
+for package, oldest in [(transformers, "5.10"), (torch, "2.6")]:
+    if Version(package.__version__).release < Version(oldest).release:
+        name = package.__name__
+        raise ImportError(f"latent-cot needs {name} {oldest} or newer, not {package.__version__}. Upgrade {name}.")
 
 NEWEST_FORMAT = 2
+# The name under which a model takes its keys and values.
+CACHE = "cache" if Version(transformers.__version__).release >= (5, 24) else "past_key_values"
+# `transformers serve` looks the first up in transformers, and vLLM's plugin knows the second.
+ARCHITECTURES = ["AutoModelForCausalLM", "LatentCoTForCausalLM"]
 
 
-class LatentCoTConfig(PreTrainedConfig):
+class LatentCoTConfig(transformers.PreTrainedConfig):
     """Configuration of a [`LatentCoTForCausalLM`]. Trainers fill in all that depends on the method or the tokenizer.
 
     Args:
@@ -38,7 +49,7 @@ class LatentCoTConfig(PreTrainedConfig):
     """
 
     model_type = "latent_cot"
-    sub_configs_defaults = {"text_config": SubConfigSpec(config_class=AutoConfig, model_type="llama", optional=True)}
+    sub_configs = {"text_config": transformers.AutoConfig}
 
     text_config: Any = None
     format_version: int = 1
@@ -72,7 +83,15 @@ class LatentCoTConfig(PreTrainedConfig):
             )
         if self.num_latents < 0:
             raise ValueError(f"num_latents must be 0 or more, not {self.num_latents}.")
+        if isinstance(self.text_config, dict):
+            self.text_config = transformers.AutoConfig.for_model(**{"model_type": "llama"} | self.text_config)
+        self.architectures = list(ARCHITECTURES)
         super().__post_init__(**kwargs)
+
+    def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
+        """Saving a model has just put its class's name in `architectures`."""
+        self.architectures = list(ARCHITECTURES)
+        super().save_pretrained(*args, **kwargs)
 
     @property
     def hidden_size(self) -> int:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from transformers import DynamicCache, GenerationConfig
 
+from .configuration_latent_cot import CACHE
+
 
 def private_view(module: Any) -> Any:
     """The same weights under new module objects, in evaluation mode. No other caller sees what is done to them."""
@@ -49,7 +51,7 @@ class Context:
     def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache) -> Tensor:
         """One pass of the decoder, without logits. Returns its last state (batch, D)."""
         positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
-        inputs = {"inputs_embeds": embeds, "attention_mask": mask, "position_ids": positions, "cache": cache}
+        inputs = {"inputs_embeds": embeds, "attention_mask": mask, "position_ids": positions, CACHE: cache}
         return self.backbone.base_model(**inputs, use_cache=True).last_hidden_state[:, -1].to(embeds)
 
     def advance(self, synced: bool = False) -> Tensor:
@@ -64,5 +66,5 @@ class Context:
             self.cache.batch_repeat_interleave(copies)
         # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
         embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, cached, 0))
-        inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, "cache": self.cache}
+        inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, CACHE: self.cache}
         return self.backbone.generate(**inputs, generation_config=config, **kwargs)

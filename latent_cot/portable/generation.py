@@ -117,23 +117,34 @@ def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfi
     config.max_new_tokens = min(config.max_new_tokens, room + 1)
 
 
+def reason(
+    model: Any, context: Context, steps: int, edit: EditLatent | None, config: GenerationConfig, synced: bool
+) -> tuple[list[Tensor], Tensor]:
+    """Append the markers and the latents. Returns the states that `think` gives, and the latents' mask (batch, N)."""
+    _fit_positions(model, context.mask, steps, config)
+    if model.config.use_markers:
+        markers = model.marker_embeddings().expand(len(context.ids), -1, -1)
+        context.append(markers[:, :1])
+    start = context.ids.shape[1]
+    states = think(model, context, steps, edit, synced)
+    latent_mask = context.mask[:, start:].bool()
+    if model.config.use_markers:
+        context.append(markers[:, 1:])
+    return states, latent_mask
+
+
+def forced_ids(model: Any, config: GenerationConfig) -> list[int]:
+    """The answer's prefix, as far as it leaves room for one token of the model's own."""
+    return (model.config.answer_prefix_ids or [])[: config.max_new_tokens - 1]
+
+
 def generate_latent(
     model: Any, context: Context, steps: int, edit: EditLatent | None, config: GenerationConfig, **kwargs: Any
 ) -> Tensor | LatentGenerateOutput:
     """See [`LatentCoTForCausalLM.generate_latent`]. `context` holds whole prompts, padded on the left."""
-    _fit_positions(model, context.mask, steps, config)
     ids, batch = context.ids, len(context.ids)
-    if model.config.use_markers:
-        markers = model.marker_embeddings().expand(batch, -1, -1)
-        context.append(markers[:, :1])
-    start = context.ids.shape[1]
-    states = think(model, context, steps, edit, bool(kwargs.get("synced_gpus")))
-    latent_mask = context.mask[:, start:].bool()
-    if model.config.use_markers:
-        context.append(markers[:, 1:])
-
-    start = context.ids.shape[1]
-    forced = (model.config.answer_prefix_ids or [])[: config.max_new_tokens - 1]
+    states, latent_mask = reason(model, context, steps, edit, config, bool(kwargs.get("synced_gpus")))
+    start, forced = context.ids.shape[1], forced_ids(model, config)
     prefix = torch.tensor(forced, dtype=torch.long, device=ids.device).expand(batch, -1)
     context.append(model.get_input_embeddings()(prefix), ids=prefix)
     config.max_new_tokens -= len(forced)

@@ -3,6 +3,8 @@
 import os
 import re
 import shutil
+import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,9 @@ from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, GenerationMixin, PreTrainedModel
 from transformers.utils import cached_file
 
-from .configuration_latent_cot import LatentCoTConfig
+from .configuration_latent_cot import CACHE, LatentCoTConfig
 from .context import Context, private_view
+from .dispatch import chosen, generate_after_latents
 from .feedback import build_feedback
 from .generation import EditLatent, LatentGenerateOutput, decoding_config, generate_latent
 from .prompts import Prompter, unpadded
@@ -31,8 +34,8 @@ DOCUMENTS = (CARD, "LICENSE", "LICENSE.md", "LICENSE.txt", "NOTICE", "NOTICE.txt
 class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     """A backbone, a projector that feeds its states back as inputs, and two markers.
 
-    `generate_latent` answers after latent steps. `forward` and `generate` are the backbone's own, so the same weights
-    can write their chain out.
+    `generate_latent` answers after latent steps. `forward` is the backbone's own, and so is `generate` unless it is
+    told to `use_latents`, so the same weights can write their chain out.
 
     Attributes:
         tokenizer: Set by trainers, and saved with the weights.
@@ -48,6 +51,7 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     _supports_attention_backend = True
     # This also keeps quantisers away from it.
     _keep_in_fp32_modules = ["projector"]
+    _has_warned = False
 
     def __init__(self, config: LatentCoTConfig, backbone: PreTrainedModel | None = None) -> None:
         if config.text_config is None:
@@ -158,7 +162,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         **kwargs: Any,
     ) -> Any:
         """The backbone's forward pass, with no latent step."""
-        kwargs |= {"attention_mask": attention_mask, "position_ids": position_ids, "cache": cache, "labels": labels}
+        kwargs |= {"attention_mask": attention_mask, "position_ids": position_ids, "labels": labels}
+        kwargs |= {} if cache is None else {CACHE: cache}
         return self.backbone(input_ids=input_ids, inputs_embeds=inputs_embeds, logits_to_keep=logits_to_keep, **kwargs)
 
     def build_prompts(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> dict[str, Tensor]:
@@ -222,3 +227,25 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         config = decoding_config(self, generation_config, kwargs)
         model, context = self._start(*self.build_prompts(input_ids, attention_mask).values())
         return generate_latent(model, context, steps, edit_latent, config, **kwargs)
+
+    def generate(self, inputs: Any = None, generation_config: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """transformers' `generate`, with one more option, which the generation config may also hold.
+
+        With `use_latents=True`, the new tokens are those of `generate_latent`. Otherwise the model writes its chain.
+        Where nobody has chosen, `pipeline` and `transformers serve` get the latents, and other callers a warning.
+        """
+        choice = chosen(self, kwargs.pop("use_latents", None), generation_config, sys._getframe(1))
+        if choice:
+            names = ("logits_processor", "stopping_criteria", "prefix_allowed_tokens_fn", "synced_gpus")
+            kwargs |= dict(zip((*names, "assistant_model", "streamer"), args, strict=False))
+            return generate_after_latents(self, kwargs.pop("input_ids", inputs), generation_config, kwargs)
+        if choice is None and self.config.num_latents and not self._has_warned:
+            self._has_warned, cure = True, "Pass use_latents=True to use them, or use_latents=False to say you mean it."
+            warnings.warn(f"generate() writes the chain out, and skips this model's latents. {cure}", stacklevel=2)
+        return super().generate(inputs, generation_config, *args, **kwargs)
+
+    def init_continuous_batching(self, *args: Any, **kwargs: Any) -> Any:
+        """transformers' own, which goes around `generate` and can only write the chain."""
+        if chosen(self, None, kwargs.get("generation_config"), sys._getframe(1)):
+            raise ValueError("Continuous batching would skip the latents. Turn it off, or serve with vLLM.")
+        return super().init_continuous_batching(*args, **kwargs)

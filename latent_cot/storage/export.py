@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
+from ..model.decoding import greedy
 from ..model.merging import plain_state
 from ..model.weights import aside, is_partitioned, is_quantised
 from ..portable import PortableModel
@@ -80,6 +81,7 @@ def export(
         if not run.writes:
             return []
         plain = model.to_portable(state)
+        plain.generation_config = greedy(plain.generation_config)
         plain.documents[CARD] = model.card(repo or name_in_card(run.path), card_in(run.path), **metadata).encode()
         for name in plain.documents.keys() - {CARD}:
             if (own := run.path / name).exists():

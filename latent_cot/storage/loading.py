@@ -18,6 +18,18 @@ def resolve(source: Any) -> Any:
     return Run(source).newest() if Path(source).is_dir() else source
 
 
+def export_config(source: Any, **hub: Any) -> LatentCoTConfig:
+    """The config of an export. Any other source is refused."""
+    if Path(source, CHECKPOINT_FILE).exists():
+        raise LatentCoTError(f"{source} is a checkpoint, not an export. Run `latent-cot export` first.")
+    if Path(source).is_dir() and not Path(source, hub.get("subfolder") or "", "config.json").exists():
+        raise LatentCoTError(f"{source} holds no export. `latent-cot export` makes one from a checkpoint.")
+    with loading(source):
+        if LatentCoTConfig.get_config_dict(source, **hub)[0].get("model_type") != LatentCoTConfig.model_type:
+            raise LatentCoTError(f"{source} holds no latent-cot model. Give an export.")
+        return LatentCoTConfig.from_pretrained(source, **hub)
+
+
 def load_model(
     source: str | os.PathLike[str],
     *,

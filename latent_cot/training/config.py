@@ -35,6 +35,11 @@ def setting(default: Any, help: str, low: float | None = None, high: float = mat
     return field(default=default, metadata={"help": help} | ({} if low is None else {"metavar": Range(low, high)}))
 
 
+def switch(help: str) -> Any:
+    """A field that is unset by default, and true as a bare flag."""
+    return field(default=None, metadata={"help": help, "nargs": "?", "const": True})
+
+
 # For the fields that transformers does not check.
 STOCK_RANGES = {
     "adam_beta1": Range(0, 1),
@@ -66,14 +71,8 @@ class LatentCoTTrainingConfig(TrainingArguments):
     projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
     max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
     max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
-    use_chat_template: bool | None = field(
-        default=None,
-        metadata={
-            "help": "Put the question in the tokenizer's chat template. By default, only if the model was trained so.",
-            # As a bare flag it means true.
-            "nargs": "?",
-            "const": True,
-        },
+    use_chat_template: bool | None = switch(
+        "Put the question in the tokenizer's chat template. By default, only if the model was trained so."
     )
     collapse_spaces: bool | None = setting(
         None,
@@ -83,6 +82,7 @@ class LatentCoTTrainingConfig(TrainingArguments):
         None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
     )
     overwrite_output_dir: bool = setting(False, "Replace another run's checkpoints and export in output_dir.")
+    use_latents: bool | None = switch("Make a plain generate() reason in latents. By default, as the model has it.")
     export_dtype: str | None = setting(
         None, "The exported weights' dtype. By default the model's, unless that loses the update."
     )

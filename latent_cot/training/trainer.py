@@ -223,6 +223,8 @@ class LatentCoTTrainer(Trainer):
             config.num_latents,
         )
         model.generation_config.max_new_tokens = args.max_new_tokens or self.default_max_new_tokens
+        if args.use_latents is not None:
+            model.generation_config.use_latents = args.use_latents
         positions = getattr(config.text_config, "max_position_embeddings", None) or args.max_length
         # A variable number of latents stands for the chain, and is never longer than it.
         fixed = config.num_latents if config.stop_token_id is None else 0

@@ -1,0 +1,38 @@
+"""How likely given answers are after the latents."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import GenerationConfig
+
+from ..errors import LatentCoTError
+from ..portable.configuration_latent_cot import CACHE
+from ..portable.generation import reason
+
+
+@torch.no_grad()
+def answer_log_probs(
+    model: Any, input_ids: Tensor, attention_mask: Tensor, answers: list[list[int]]
+) -> list[tuple[Tensor, Tensor]]:
+    """Score one answer, with its forced prefix, for each of the questions (batch, length).
+
+    Returns:
+        For each answer, its tokens' log-probabilities (tokens,), and whether each is the likeliest (tokens,).
+    """
+    width = max(map(len, answers))
+    model, context = model._start(*model.build_prompts(input_ids, attention_mask).values())
+    reason(model, context, model.config.num_latents, None, room := GenerationConfig(max_new_tokens=width + 1), False)
+    if room.max_new_tokens <= width:
+        raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
+    # Padding comes last, where no real token sees it.
+    targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
+    context.append(model.get_input_embeddings()(targets), ids=targets)
+    embeds = torch.cat(context.waiting, dim=1)
+    positions = (context.mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
+    inputs = {"inputs_embeds": embeds, "attention_mask": context.mask, "position_ids": positions, CACHE: context.cache}
+    logits = model.backbone(**inputs, logits_to_keep=width + 1).logits.float()
+    # Where the latents ended by choice, the first token is the one that ended them, and no logits precede it.
+    logits = torch.nn.functional.pad(logits, (0, 0, width + 1 - logits.shape[1], 0))[:, :-1]
+    log_probs, greedy = logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0], logits.argmax(-1) == targets
+    return [(log_probs[row, : len(answer)], greedy[row, : len(answer)]) for row, answer in enumerate(answers)]

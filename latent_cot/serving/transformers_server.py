@@ -1,0 +1,29 @@
+"""`transformers serve` with the library's classes, so that any export runs today's code and none of its own.
+
+The server's worker processes import this module again, which is why the set-up is not under `__main__`.
+"""
+
+import sys
+from typing import Any
+
+from transformers import GenerationConfig
+
+from ..model.decoding import for_tools
+
+_read = GenerationConfig.from_pretrained
+
+
+def _read_for_tools(*args: Any, **kwargs: Any) -> Any:
+    """An older export may hold its backbone's sampling settings, which the server would ask for in every request."""
+    found = _read(*args, **kwargs)
+    return (for_tools(found[0]), found[1]) if isinstance(found, tuple) else for_tools(found)
+
+
+if __name__ in ("__main__", "__mp_main__"):
+    GenerationConfig.from_pretrained = _read_for_tools
+
+if __name__ == "__main__":
+    # Not its `main`, which asks PyPI for news first.
+    from transformers.cli.transformers import app
+
+    app(["serve", *sys.argv[1:]])

@@ -1,0 +1,62 @@
+"""Sets an engine up for latents when it loads an export, or refuses it."""
+
+from typing import Any
+
+from vllm.model_executor.models.config import MODELS_CONFIG_MAP, VerifyAndUpdateConfig
+
+from ...errors import LatentCoTError
+from ..fit import installed_version, misfit
+from .requests import PLACEHOLDERS
+
+# Greedy, as `generate_latent` is, whatever the backbone's makers chose for chatting.
+SAMPLING = {"temperature": 0.0, "top_p": 1.0, "top_k": 0, "min_p": 0.0, "repetition_penalty": 1.0}
+
+
+def _check(engine: Any) -> None:
+    model, parallel = engine.model_config, engine.parallel_config
+    if reason := misfit(model.hf_config, installed_version()):
+        raise LatentCoTError(f"vLLM cannot serve this model: {reason}. `latent-cot serve` picks a server that can.")
+    if engine.use_v2_model_runner:
+        raise LatentCoTError("Latents need vLLM's model runner V1. Set VLLM_USE_V2_MODEL_RUNNER=0.")
+    untested = {
+        "speculative_config": engine.speculative_config,
+        "kv_transfer_config": engine.kv_transfer_config,
+        "kv_offloading_size": engine.cache_config.kv_offloading_size,
+        "enable_lora": engine.lora_config,
+        "enable_prompt_embeds": model.enable_prompt_embeds,
+        "quantization": model.quantization,
+        "skip_tokenizer_init": model.skip_tokenizer_init,
+        "runner=pooling": model.runner_type != "generate",
+        "model_impl=transformers": model.model_impl == "transformers",
+        "tensor_parallel_size": parallel.tensor_parallel_size > 1,
+        "pipeline_parallel_size": parallel.pipeline_parallel_size > 1,
+        "data_parallel_size": parallel.data_parallel_size > 1,
+        "async_scheduling": engine.scheduler_config.async_scheduling,
+        "scheduler_cls": engine.scheduler_config.scheduler_cls,
+        "enable_chunked_prefill=False": not engine.scheduler_config.enable_chunked_prefill,
+    }
+    for name in filter(untested.get, untested):
+        raise LatentCoTError(f"vLLM's {name} was not tested with latents, or cannot work with them. Leave it out.")
+
+
+class Settings(VerifyAndUpdateConfig):
+    """vLLM calls this once, when it has read the user's settings."""
+
+    @staticmethod
+    def verify_and_update_config(vllm_config: Any) -> None:
+        _check(vllm_config)
+        from .hooks import LatentScheduler, hook_requests
+
+        model, scheduler = vllm_config.model_config, vllm_config.scheduler_config
+        scheduler.scheduler_cls, scheduler.async_scheduling = LatentScheduler, False
+        # A captured graph would replay the step that swaps a latent in.
+        model.enforce_eager = True
+        model.model_arch_config.vocab_size += PLACEHOLDERS
+        model.logits_processors = [*(model.logits_processors or []), f"{__package__}.prefix:AnswerPrefix"]
+        model.override_generation_config = SAMPLING | model.override_generation_config
+        hook_requests()
+
+
+def register_settings(architecture: str) -> None:
+    """Have `Settings` run for a model of this architecture."""
+    MODELS_CONFIG_MAP[architecture] = Settings

@@ -4,7 +4,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2
+OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2 kernels==0.12.3
 CORE := tests/model tests/engine tests/methods tests/released tests/serving tests/training/test_trainer.py
 
 .PHONY: demo test test-oldest test-vllm test-kills lint clean
@@ -16,7 +16,7 @@ test: $(VENV)/.developing
 	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)
 
 test-oldest: $(VENV)/.oldest
-	PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(or $(ARGS),$(CORE))
+	PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -p no:huggingface_hub $(or $(ARGS),$(CORE))
 
 test-vllm: $(VENV)/.vllm
 	NEEDS_VLLM=1 $(VENV)/vllm/bin/python -m pytest tests/serving/test_vllm.py $(ARGS)

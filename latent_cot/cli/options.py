@@ -101,7 +101,8 @@ def open_model(source: str, options: argparse.Namespace) -> Any:
 
     logging.disable_progress_bar()
     try:
-        device = torch.device(options.device or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+        found = torch.accelerator.is_available() and torch.accelerator.current_accelerator()
+        device = torch.device(options.device or found or "cpu")
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError) as error:
         raise LatentCoTError(f"The device {options.device} is not available. Leave --device out.") from error

@@ -50,6 +50,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
 
     model_type = "latent_cot"
     sub_configs = {"text_config": transformers.AutoConfig}
+    # Older pipelines read this, and otherwise sample whatever the generation config says.
+    task_specific_params = {"text-generation": {"do_sample": False}}
 
     text_config: Any = None
     format_version: int = 1

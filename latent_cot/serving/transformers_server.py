@@ -4,8 +4,11 @@ The server's worker processes import this module again, which is why the set-up 
 """
 
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from huggingface_hub.constants import HF_HUB_CACHE
 from transformers import GenerationConfig
 
 from ..model.decoding import for_tools
@@ -26,4 +29,7 @@ if __name__ == "__main__":
     # Not its `main`, which asks PyPI for news first.
     from transformers.cli.transformers import app
 
+    # Older versions cannot list their models without this folder.
+    with suppress(OSError):
+        Path(HF_HUB_CACHE).mkdir(parents=True, exist_ok=True)
     app(["serve", *sys.argv[1:]])

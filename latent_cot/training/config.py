@@ -9,7 +9,7 @@ import torch
 from transformers import TrainingArguments
 
 from ..errors import LatentCoTError
-from .stock_fields import check_completed_fields, check_fields
+from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields
 
 POSITIVE = math.ulp(0.0)
 
@@ -86,6 +86,10 @@ class LatentCoTTrainingConfig(TrainingArguments):
     export_dtype: str | None = setting(
         None, "The exported weights' dtype. By default the model's, unless that loses the update."
     )
+
+    if OLD_CHECKPOINTING_NAMES:
+        activation_checkpointing: bool = setting(False, "Compute activations again in backward, to save memory.")
+        activation_checkpointing_kwargs: dict[str, Any] | None = setting(None, "Passed to torch's checkpoint.")
 
     # A checkpoint's tensors, its optimiser or its best score hold these, so a resumed run cannot change them.
     fixed_on_resume: ClassVar[tuple[str, ...]] = (

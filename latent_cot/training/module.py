@@ -9,6 +9,7 @@ from transformers import PreTrainedModel
 from ..engine import Targets, TokenLoss
 from ..model import LatentCoTForCausalLM
 from .monitoring import count_parameters, mean_over_ranks
+from .stock_fields import OLD_CHECKPOINTING_NAMES
 
 Batch = dict[str, Any]
 Outputs = dict[str, Tensor]
@@ -23,6 +24,9 @@ class TrainingModule(nn.Module):
 
     # `Trainer` would look this up on the student, and miss its adapters.
     is_quantized = False
+
+    # So that an older `Trainer`, too, divides the loss by the number of micro-batches.
+    accepts_loss_kwargs = False
 
     def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
         super().__init__()
@@ -46,7 +50,11 @@ class TrainingModule(nn.Module):
         """Checkpoint the student's layers, and those of any language model among the heads."""
         for model in [self.student, *self.heads.values()]:
             if isinstance(model, PreTrainedModel):
-                model.activation_checkpointing_enable(**options)
+                name = "gradient" if OLD_CHECKPOINTING_NAMES else "activation"
+                getattr(model, f"{name}_checkpointing_enable")(**options)
+
+    if OLD_CHECKPOINTING_NAMES:
+        gradient_checkpointing_enable = activation_checkpointing_enable
 
     def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
         """The losses (M,) at the labelled ones of packed states (T, D)."""

@@ -42,9 +42,11 @@ SUPPORTED = set(
     dataloader_drop_last dataloader_num_workers dataloader_pin_memory dataloader_persistent_workers
     dataloader_prefetch_factor dataloader_multiprocessing_context dataloader_in_order
     ddp_find_unused_parameters ddp_bucket_cap_mb ddp_broadcast_buffers ddp_static_graph ddp_backend ddp_timeout
-    deepspeed local_rank do_train do_eval do_predict
+    warmup_ratio logging_dir deepspeed local_rank do_train do_eval do_predict
     """.split()  # noqa: SIM905
 )
+# An older transformers knows activation checkpointing only as gradient checkpointing. Recipes may use either name.
+OLD_CHECKPOINTING_NAMES = not hasattr(TrainingArguments, "activation_checkpointing")
 # The values of `accelerator_config` under which every rank lays out its own whole batches, in a repeatable order.
 ACCELERATOR = {"split_batches": False, "dispatch_batches": False, "even_batches": True, "use_seedable_sampler": True}
 
@@ -64,6 +66,10 @@ def check_fields(args: Any) -> None:
 
 def check_completed_fields(args: Any) -> None:
     """After that, when options that came as text or as a file have been read."""
+    if OLD_CHECKPOINTING_NAMES:
+        for new in ("activation_checkpointing", "activation_checkpointing_kwargs"):
+            old = new.replace("activation", "gradient")
+            vars(args).update(dict.fromkeys((new, old), getattr(args, new) or getattr(args, old)))
     for name in ("activation_checkpointing_kwargs", "gradient_checkpointing_kwargs"):
         if isinstance(options := getattr(args, name, None), dict) and options.setdefault("use_reentrant", False):
             raise LatentCoTError("Reentrant checkpointing loses the latents' gradients. Set use_reentrant=False.")

@@ -78,7 +78,7 @@ def test_a_step_is_n_plus_1_passes_over_only_the_positions_that_are_needed(tmp_p
 def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
     backbone = make_backbone("llama").train()
     prepare_backbone(backbone)
-    backbone.activation_checkpointing_enable()
+    getattr(backbone, "activation_checkpointing_enable", backbone.gradient_checkpointing_enable)()
     trunk = pack([[1, 2, 3]])
     branch = Branch(backbone, trunk, fork(trunk, [2]), torch.randn(32))
     branch.step(branch.state)

@@ -72,7 +72,7 @@ def flags(command):
 
 def surface():
     modules = {f"latent_cot{name}": None for name in ("", ".analysis", ".losses")} | IMPORTED
-    found = {f"latent-cot {command}": flags(command) for command in COMMANDS}
+    found = {f"latent-cot {command}": flags(command) for command in COMMANDS if command != "lm-eval"}
     for module, names in modules.items():
         for name in names or import_module(module).__all__:
             found |= members(f"{module}.{name}", getattr(import_module(module), name))

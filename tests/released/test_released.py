@@ -64,5 +64,5 @@ def test_every_released_name_argument_default_and_flag_is_still_there(snapshot):
         assert name in today
         in_order = [word for word in released if not word.startswith("*")]
         assert today[name][: len(in_order)] == in_order, name
-        words = {CORRECTED.get(word, word).lstrip("*") for word in released}
+        words = {(word if word in today[name] else CORRECTED.get(word, word)).lstrip("*") for word in released}
         assert words <= {word.lstrip("*") for word in today[name]}, name

@@ -13,7 +13,10 @@ from tempfile import TemporaryFile
 from latent_cot import LatentCoTForCausalLM
 from tests.helpers import SMALL, SUMS, make_backbone, make_tokenizer, make_trainer
 
-CHAT = "{% for m in messages %}[{{ m.role }}]\n{{ m.content }}<eos>{% endfor %}{{ '[assistant]' if add_generation_prompt }}"
+CHAT = (
+    "{% for m in messages %}[{{ m.role }}]\n{{ m.content }}<eos>{% endfor %}"
+    "{{ '[assistant]' if add_generation_prompt }}"
+)
 KINDS = {
     "projector": {},
     "chat": {"family": "qwen3", "chat_template": CHAT, "use_chat_template": True},

@@ -6,16 +6,18 @@ from dataclasses import fields
 
 import pytest
 import torch
+import yaml
 from transformers import Trainer
 
 import latent_cot
-from latent_cot.cli import COMMANDS
+from latent_cot.cli import COMMANDS, serve_command
 from latent_cot.data import tasks
 from latent_cot.data.benchmarks import BENCHMARKS
+from latent_cot.serving.launching import Server
 from tests.helpers import ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
 
-ORDER = "training data method methods evaluation hub inspection api scaling performance results architecture"
+ORDER = "training data method methods evaluation hub serving inspection api scaling performance results architecture"
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
@@ -35,6 +37,13 @@ def stand_ins(tmp_path, monkeypatch):
         (folder := tmp_path / "data" / name).mkdir(parents=True)
         write_jsonl(folder / "train.jsonl", SUMS), write_jsonl(folder / "test.jsonl", SUMS[:2])
     write_jsonl(tmp_path / "train.jsonl", SUMS), write_jsonl(tmp_path / "gsm_train_7500.json", SUMS)
+    task = {"task": "sums", "dataset_path": "json", "dataset_kwargs": {"data_files": "train.jsonl"}}
+    task |= {"test_split": "train", "doc_to_text": "question", "doc_to_target": "answer"}
+    (tmp_path / "tasks").mkdir()
+    (tmp_path / "tasks/sums.yaml").write_text(yaml.safe_dump(task | {"output_type": "loglikelihood"}))
+    # Its own tests start the server.
+    monkeypatch.setattr(Server, "take_over", lambda self, more: None)
+    monkeypatch.setattr(serve_command, "_check_address", lambda host, port: None)
     (tmp_path / "CODI-gpt2").mkdir()
     torch.save(codi("gpt2").state_dict(), tmp_path / "CODI-gpt2/pytorch_model.bin")
     monkeypatch.setenv("LATENT_COT_DATA", str(tmp_path / "data"))
@@ -55,8 +64,11 @@ def command_in(line):
     if "examples/run_pmps.py" in words:
         return ["train", *words[words.index("examples/run_pmps.py") + 1 :]]
     # One variant stands for a whole comparison.
-    first = words[words.index("--methods") + 1] if "--methods" in words else "pmps"
+    files = [yaml.safe_load((ROOT / word).read_text()) for word in words if word.startswith("examples/comparisons/")]
+    first = next(iter(files[0]["variants"])) if files else "pmps"
+    first = words[words.index("--methods") + 1] if "--methods" in words else first
     shorter = ["--methods", first, "--seeds", "0"] if "compare" in words else []
+    shorter += ["--include_path", "tasks", "--tasks", "sums"] if "lm-eval" in words else []
     return words[1:] + shorter if words[:1] == ["latent-cot"] else None
 
 

@@ -1,6 +1,7 @@
 """How texts mark their reasoning and their answer. The readers and the grader share this."""
 
 import re
+from fractions import Fraction
 
 BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 BRACES = re.compile(r"\\.|[{}]", re.DOTALL)
@@ -82,6 +83,13 @@ def _content(text: str, start: int) -> tuple[str | None, int]:
     return None, start
 
 
+def _value(content: str) -> Fraction | str:
+    """What makes two boxes one answer: the value of a decimal, a fraction or a mixed number, and otherwise the text."""
+    if match := re.fullmatch(r"(\d{0,30}) ?\\[dt]?frac\{(\d{1,30})\}\{([1-9]\d{0,30})\}", content):
+        return int(match[1] or 0) + Fraction(int(match[2]), int(match[3]))
+    return Fraction(content) if re.fullmatch(r"\d{0,30}\.?\d{1,30}", content, re.ASCII) else content
+
+
 def last_boxes(text: str) -> list[str]:
     """What the last box holds, after what the boxes that are listed with it do. Empty if it is never closed."""
     contents: list[str] = []
@@ -93,7 +101,7 @@ def last_boxes(text: str) -> list[str]:
         if following is not None and not BETWEEN_BOXES.fullmatch(text, end, following):
             break
         contents, following = [content, *contents], box.start()
-    return list(dict.fromkeys(contents))
+    return list({_value(content): content for content in contents}.values())
 
 
 def first_sentence(text: str) -> str:

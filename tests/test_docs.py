@@ -68,7 +68,8 @@ def command_in(line):
     first = next(iter(files[0]["variants"])) if files else "pmps"
     first = words[words.index("--methods") + 1] if "--methods" in words else first
     shorter = ["--methods", first, "--seeds", "0"] if "compare" in words else []
-    shorter += ["--include_path", "tasks", "--tasks", "sums"] if "lm-eval" in words else []
+    shorter += ["--include_path", "tasks"] if "lm-eval" in words else []
+    words = ["sums" if word == "gsm8k" and "lm-eval" in words else word for word in words]
     return words[1:] + shorter if words[:1] == ["latent-cot"] else None
 
 

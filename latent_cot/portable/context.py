@@ -22,6 +22,10 @@ def private_view(module: Any) -> Any:
     }
     for name in ("_buffers", "_forward_hooks", "_forward_pre_hooks"):
         state[name] = copy.copy(state[name])
+    for key, hook in module._forward_hooks.items():
+        # The trainer's `debug` hook knows only the modules that it was put on.
+        if getattr(hook, "__module__", None) == "transformers.debug_utils":
+            del state["_forward_hooks"][key]
     # accelerate's hooks tie a module's `forward` to the object.
     for name in state.keys() & {"forward", "_old_forward"}:
         if isinstance(state[name], MethodType):

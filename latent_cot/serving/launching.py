@@ -6,6 +6,8 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import torch
+
 from ..errors import LatentCoTError
 from ..storage.loading import export_config
 from ..storage.sources import load_tokenizer
@@ -17,6 +19,8 @@ QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "VLLM_NO_USAGE_STATS": "1"}
 # One process on one machine needs no other address. The plugin's model is written for runner V1.
 VLLM = {"VLLM_HOST_IP": "127.0.0.1", "VLLM_USE_V2_MODEL_RUNNER": "0", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
 VLLM |= {"GLOO_SOCKET_IFNAME": "lo"} if Path("/sys/class/net/lo").exists() else {}
+# vLLM would claim nine tenths of the machine's memory, and stop if that is not free.
+ON_A_CPU = ["--kv-cache-memory-bytes", str(2**31), "--max-model-len", "auto"]
 
 
 @dataclass
@@ -53,4 +57,5 @@ def server_for(model: str, host: str, port: int, engine: str = "auto", dtype: st
         chat = [] if chats else ["--chat-template-kwargs", json.dumps({"chat_template": PLAIN_CHAT})]
         return Server("transformers serve", ["-m", f"{__package__}.transformers_server", model, *common, *chat], reason)
     chat = [] if chats else ["--chat-template", PLAIN_CHAT]
+    common += [] if torch.accelerator.is_available() else ON_A_CPU
     return Server("vLLM", ["-m", "vllm.entrypoints.openai.api_server", "--model", model, *common, *chat], None, VLLM)

@@ -42,9 +42,11 @@ SUPPORTED = set(
     dataloader_drop_last dataloader_num_workers dataloader_pin_memory dataloader_persistent_workers
     dataloader_prefetch_factor dataloader_multiprocessing_context dataloader_in_order
     ddp_find_unused_parameters ddp_bucket_cap_mb ddp_broadcast_buffers ddp_static_graph ddp_backend ddp_timeout
-    warmup_ratio logging_dir deepspeed local_rank do_train do_eval do_predict
+    deepspeed local_rank do_train do_eval do_predict
     """.split()  # noqa: SIM905
 )
+# Only an older transformers has these, as other names for `warmup_steps` and for TensorBoard's folder.
+RETIRED = {"warmup_ratio", "logging_dir"}
 # An older transformers knows activation checkpointing only as gradient checkpointing. Recipes may use either name.
 OLD_CHECKPOINTING_NAMES = not hasattr(TrainingArguments, "activation_checkpointing")
 # The values of `accelerator_config` under which every rank lays out its own whole batches, in a repeatable order.
@@ -55,7 +57,7 @@ def check_fields(args: Any) -> None:
     """Before transformers completes the settings: refuse a refused or unknown field that is not at its default."""
     for item in fields(TrainingArguments):
         value = getattr(args, item.name, None)
-        if item.init and item.name not in SUPPORTED and value and item.default not in (value, MISSING):
+        if item.init and item.name not in SUPPORTED | RETIRED and value and item.default not in (value, MISSING):
             reason = REFUSED.get(item.name, "it has not been tested with them")
             raise LatentCoTError(f"{item.name} is not supported by latent-cot's trainers: {reason}. Leave it out.")
     if args.hub_strategy in ("checkpoint", "all_checkpoints"):

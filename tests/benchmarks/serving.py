@@ -36,7 +36,7 @@ def main():
     wanted = answer(model, model.tokenizer, list(examples["question"]))
     print("| Clients | Reasoning | Requests | Right | As `generate_latent` | Questions/s | Median ms | 99th ms |")
     print("|---" * 8 + "|")
-    words = ("--engine", "vllm", "--", "--kv-cache-memory-bytes", 2**28, "--no-enable-prefix-caching")
+    words = ("--engine", "vllm", "--", "--no-enable-prefix-caching")
     with serving(options.model, *words) as (client, _):
         for clients, count in [(1, 200), (8, 500), (64, 1000)]:
             for use_latents, label in [(1, "latents"), (0, "written chain")]:

@@ -17,14 +17,15 @@ def test_help_imports_no_heavy_library():
     code = """
 import sys
 from latent_cot.cli import COMMANDS, main
-for words in [[], *([name] for name in COMMANDS)]:
+# lm-eval's help is the harness's own.
+for words in [[], *([name] for name in COMMANDS if name != 'lm-eval')]:
     try:
         main([*words, "--help"])
     except SystemExit as stop:
         assert stop.code == 0
 assert not {"torch", "transformers", "datasets"} & set(sys.modules)
 """
-    assert run(sys.executable, "-c", code).stdout.count("usage: ") == len(COMMANDS) + 1
+    assert run(sys.executable, "-c", code).stdout.count("usage: ") == len(COMMANDS)
 
 
 def test_train_takes_a_recipe_and_flags_override_it(cli, backbone_dir, sums_file, tmp_path):

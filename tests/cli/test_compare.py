@@ -39,8 +39,8 @@ def test_a_sweep_is_chosen_on_validation_and_summed_up_over_seeds(cli, plan, sum
 
 def test_it_resumes_where_it_stopped_on_one_budget(cli, cli_error, plan, tmp_path, monkeypatch):
     def counted(self, *args, **kwargs):
-        steps.append(self.state.global_step)
-        if len(steps) == 6:
+        steps.extend([self.state.global_step] * self.model.training)
+        if len(steps) == 6 and self.model.training:
             raise KeyboardInterrupt
         return original(self, *args, **kwargs)
 

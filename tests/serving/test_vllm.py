@@ -89,7 +89,10 @@ def test_the_endpoint(tmp_path, name):
     folder = make_export(tmp_path, **MODELS[name])
     model, questions = load_model(folder), QUESTIONS[:16]
     wanted = whole(answer(model, model.tokenizer, questions))
-    with serving(folder, "--", "--kv-cache-memory-bytes", 2**24) as (client, line), ThreadPoolExecutor(8) as pool:
+    with (
+        serving(folder, "--", *["--trust-remote-code"] * (name == "qwen3")) as (client, line),
+        ThreadPoolExecutor(8) as pool,
+    ):
         assert line.endswith("with vLLM.")
         assert list(pool.map(lambda each: replies(client, folder, each), questions)) == [[text] * 4 for text in wanted]
 

@@ -3,13 +3,18 @@
 `hooks.py` holds all that relies on vLLM's private parts.
 """
 
+ARCHITECTURE = "LatentCoTForCausalLM"
+
 
 def register() -> None:
-    """The `vllm.general_plugins` entry point. It runs in each process of every vLLM, so it only tells vLLM names."""
+    """The `vllm.general_plugins` entry point. It runs in every vLLM process, and changes nothing for other models."""
+    from transformers import AutoConfig
     from vllm import ModelRegistry
+    from vllm.model_executor.models.config import MODELS_CONFIG_MAP
 
-    from ...model import LatentCoTForCausalLM
-    from .settings import register_settings
+    from ...portable import LatentCoTConfig
+    from .settings import Settings
 
-    ModelRegistry.register_model(LatentCoTForCausalLM.__name__, f"{__name__}.model:LatentCoTModel")
-    register_settings(LatentCoTForCausalLM.__name__)
+    AutoConfig.register(LatentCoTConfig.model_type, LatentCoTConfig, exist_ok=True)
+    ModelRegistry.register_model(ARCHITECTURE, f"{__name__}.model:LatentCoTModel")
+    MODELS_CONFIG_MAP[ARCHITECTURE] = Settings

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from vllm.model_executor.models.config import MODELS_CONFIG_MAP, VerifyAndUpdateConfig
+from vllm.model_executor.models.config import VerifyAndUpdateConfig
 
 from ...errors import LatentCoTError
+from ...portable import LatentCoTConfig
 from ..fit import installed_version, misfit
 from .requests import PLACEHOLDERS
 
@@ -44,6 +45,9 @@ class Settings(VerifyAndUpdateConfig):
 
     @staticmethod
     def verify_and_update_config(vllm_config: Any) -> None:
+        if not isinstance(config := vllm_config.model_config.hf_config, LatentCoTConfig):
+            # `trust_remote_code` has loaded the export's own class, which the hooks would not know.
+            vllm_config.model_config.hf_config = LatentCoTConfig.from_dict(config.to_dict())
         _check(vllm_config)
         from .hooks import LatentScheduler, hook_requests
 
@@ -55,8 +59,3 @@ class Settings(VerifyAndUpdateConfig):
         model.logits_processors = [*(model.logits_processors or []), f"{__package__}.prefix:AnswerPrefix"]
         model.override_generation_config = SAMPLING | model.override_generation_config
         hook_requests()
-
-
-def register_settings(architecture: str) -> None:
-    """Have `Settings` run for a model of this architecture."""
-    MODELS_CONFIG_MAP[architecture] = Settings

@@ -42,13 +42,13 @@ def make_export(folder, family="llama", method="pmps", chat_template=None, shape
 
 
 @contextmanager
-def serving(model, *words, env=None):
+def serving(model, *words, program=("-m", "latent_cot", "serve"), env=None):
     """Runs `latent-cot serve`, and gives a client of it, and the first line that it printed."""
     from openai import APIConnectionError, OpenAI
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    command = [sys.executable, "-m", "latent_cot", "serve", model, "--port", port, *words]
+    command = [sys.executable, *program, model, "--port", port, *words]
     client = OpenAI(base_url=f"http://127.0.0.1:{port}/v1", api_key="none", max_retries=0, timeout=300)
     with TemporaryFile("w+") as log:
         options = {"stdout": log, "stderr": log, "start_new_session": True, "env": os.environ | (env or {})}
@@ -64,7 +64,7 @@ def serving(model, *words, env=None):
                     client.models.list()
                     break
                 time.sleep(0.5)
-            yield client, next(line for line in printed().splitlines() if line.startswith("Serving"))
+            yield client, next((line for line in printed().splitlines() if line.startswith("Serving")), None)
         except BaseException:
             print(printed()[-6000:])
             raise

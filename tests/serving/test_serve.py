@@ -28,6 +28,16 @@ def test_replies_are_those_of_generate_latent(tmp_path, kind):
             assert replies(client, folder, question, max_tokens=8) == wanted * 4
 
 
+def test_transformers_serve_itself_uses_the_latents(tmp_path):
+    folder = make_export(tmp_path / "model", **KINDS["chat"])
+    model, code = load_model(folder), "from transformers.cli.transformers import app; app()"
+    program = ("-c", code, "serve", "--host", "127.0.0.1", "--trust-remote-code")
+    (tmp_path / "hub").mkdir()
+    with serving(folder, program=program, env={"HF_HOME": str(tmp_path)}) as (client, _):
+        wanted = whole(answer(model, model.tokenizer, ["What is 4+4+9?"], max_new_tokens=8))
+        assert replies(client, folder, "What is 4+4+9?", max_tokens=8) == wanted * 4
+
+
 def test_what_cannot_be_served_is_refused_at_once(trained, backbone_dir, tmp_path, cli_error):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]

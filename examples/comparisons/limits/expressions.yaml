@@ -1,7 +1,7 @@
 # Arithmetic expressions modulo 11, with four operators.
 #     latent-cot compare examples/comparisons/limits/expressions.yaml --output_dir runs/expressions
 dataset_name: expressions-4
-max_steps: 3000
+max_steps: 2000
 eval_steps: 250
 max_new_tokens: 64
 stop_when_solved: true

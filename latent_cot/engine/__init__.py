@@ -5,11 +5,15 @@ each example from the end of its question, a step at a time, and ends in a packe
 keys and values, so a question is computed once.
 """
 
+from .branch import Branch
+from .compiling import CompiledStep
 from .layout import Fork, Packing, Targets, fork, pack, padded_ranges, targets
-from .passes import Branch, TokenLoss, prepare_backbone, run_trunk
+from .passes import TokenLoss, run_trunk
+from .preparing import prepare_backbone
 
 __all__ = [
     "Branch",
+    "CompiledStep",
     "Fork",
     "Packing",
     "Targets",

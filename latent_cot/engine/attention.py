@@ -1,41 +1,59 @@
 """The attention function that the backbone calls, with a plan in its keyword arguments.
 
-Shapes: T packed tokens, B examples, H query heads, G key heads, d a head's width.
+Shapes: T packed tokens, B examples, W branch positions in a pass, S slots, d a head's width.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from transformers import AttentionInterface, AttentionMaskInterface
 
-from ..losses.sinkhorn_knopp import widened
 from ..model.backbones import unsupported
+from .kernel import as_bias, attention, is_fused
 from .layout import Fork, Packing
+from .slots import fill, opened
 
 IMPLEMENTATION = "latent_cot"
-QUESTION = -1
 # Arguments by which a backbone asks for more than scaled, masked attention.
 UNSUPPORTED_ARGUMENTS = ("softcap", "s_aux", "position_bias")
+# The keys and the values of each layer.
+Memory = dict[int, tuple[Tensor, Tensor]]
+
+
+class Places(NamedTuple):
+    """Where the branch's part of a pass stands. A query sees the keys that stand at or before it."""
+
+    queries: Tensor  # (B, W) positions
+    keys: Tensor  # (B, S) the position of each slot's key; beyond any query, if it is not to be seen
+    slots: slice | Tensor  # the W slots that this pass fills
 
 
 @dataclass
 class Plan:
     """One pass: trunk tokens, then branch tokens. Either part may be absent.
 
-    `memory` holds keys and values by (layer, step), and an entry is never replaced. Recomputing a layer therefore
-    changes nothing, which makes activation checkpointing correct here; an appending cache would be corrupted.
+    No slot is ever filled with anything else. Recomputing a layer therefore changes nothing, which makes activation
+    checkpointing correct here; an appending cache would be corrupted.
     """
 
     trunk: Packing | None = None
     fork: Fork | None = None
-    step: int = 0
-    tail: Packing | None = None
-    kept_steps: Tensor | None = None  # (B,) how many of the earlier steps each row's tail sees
-    memory: dict[tuple[int, int], tuple[Tensor, Tensor]] = field(default_factory=dict)
-    hidden: dict[int | None, Tensor] = field(default_factory=dict)  # branch masks by window, shared by the layers
+    places: Places | None = None
+    tail: Packing | None = None  # set if the branch's tokens are packed
+    before: Memory = field(default_factory=dict)  # as the last pass left it
+    memory: Memory = field(default_factory=dict)  # as this pass leaves it
+    biases: dict[Any, Tensor] = field(default_factory=dict)  # masks, shared by the layers that have the same
+
+
+class Settings(NamedTuple):
+    """What a layer asks of attention."""
+
+    layer: int
+    window: int | None
+    dropout: float
+    scale: float
 
 
 def _window(module: Any) -> int | None:
@@ -45,104 +63,90 @@ def _window(module: Any) -> int | None:
     return getattr(module.config, "sliding_window", None) if slides else None
 
 
-def _bucketed(tokens: Tensor, packing: Packing) -> list[Tensor]:
-    """(T, heads, d) as (sequences, heads, width, d) for each bucket."""
-    slots = tokens.index_select(0, packing["scatter"]).split([rows * width for rows, width in packing["shapes"]])
-    return [part.unflatten(0, shape).transpose(1, 2) for part, shape in zip(slots, packing["shapes"], strict=True)]
+def _visible(queries: Tensor, keys: Tensor, window: int | None) -> Tensor:
+    """(B, 1, W, S) from positions (B, W) and (B, S)."""
+    distance = queries[:, None, :, None] - keys[:, None, None]
+    return distance >= 0 if window is None else (distance >= 0) & (distance < window)
+
+
+def _rows(tokens: Tensor, shape: Any, heads: list[int]) -> tuple[Tensor, ...]:
+    """(rows · width, all heads, d) as parts (rows, heads, width, d): queries, keys and values travel as one tensor."""
+    return tokens.unflatten(0, shape).transpose(1, 2).split(heads, dim=1)
+
+
+def _bucketed(tokens: Tensor, packing: Packing, heads: list[int]) -> list[tuple[Tensor, ...]]:
+    """The `_rows` of each bucket."""
+    slots, shapes = tokens.index_select(0, packing["scatter"]), packing["shapes"]
+    parts = slots.split([rows * width for rows, width in shapes]) if len(shapes) > 1 else [slots]
+    return [_rows(part, shape, heads) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _packed(buckets: list[Tensor], packing: Packing) -> Tensor:
-    return torch.cat([bucket.transpose(1, 2).flatten(0, 1) for bucket in buckets]).index_select(0, packing["gather"])
+    slots = [bucket.transpose(1, 2).flatten(0, 1) for bucket in buckets]
+    return (torch.cat(slots) if len(slots) > 1 else slots[0]).index_select(0, packing["gather"])
 
 
-def _attend_trunk(qkv: list[Tensor], trunk: Packing, window: int | None, scale: float, dropout: float) -> Tensor:
-    outputs = []
-    for number, (query, key, value) in enumerate(zip(*(_bucketed(part, trunk) for part in qkv), strict=True)):
-        mask, width, groups = trunk["masks"][number] if "masks" in trunk else None, key.shape[2], query.shape[1]
-        if window is not None and window < width:
-            near = torch.ones(width, width, dtype=torch.bool, device=key.device).tril().triu(1 - window)
-            mask = near if mask is None else mask & near
-        if mask is not None:
-            # SDPA's fused kernels take grouped keys or a mask, not both.
-            key, value = (part.repeat_interleave(groups // part.shape[1], dim=1) for part in (key, value))
-        grouped = key.shape[1] != groups
-        outputs.append(
-            F.scaled_dot_product_attention(
-                query, key, value, mask, dropout, is_causal=mask is None, scale=scale, enable_gqa=grouped
-            )
-        )
+def _attend_trunk(buckets: list[tuple[Tensor, ...]], trunk: Packing, plan: Plan, settings: Settings) -> Tensor:
+    outputs, (_, window, dropout, scale) = [], settings
+    for number, (query, key, value) in enumerate(buckets):
+        name, slides = (number, window, query.shape, key.shape), window is not None and window < key.shape[2]
+        if name not in plan.biases and (slides or "masks" in trunk or not is_fused(query, dropout)):
+            positions = torch.arange(key.shape[2], device=key.device)[None]
+            visible = _visible(positions, positions, window)
+            visible = visible & trunk["masks"][number] if "masks" in trunk else visible
+            plan.biases[name] = as_bias(visible, query, key, dropout)
+        outputs.append(attention(query, key, value, plan.biases.get(name), dropout, scale))
     return _packed(outputs, trunk)
 
 
-def _hidden_keys(plan: Plan, width: int, window: int | None) -> Tensor:
-    """(B, 1, 1, width, question and branch keys): true where a branch query must not look."""
-    assert plan.fork is not None
-    lengths = plan.fork["lengths"][:, None, None]
-    question = torch.arange(plan.fork["index"].shape[1], device=lengths.device)
-    branch = torch.arange(plan.step + width, device=lengths.device)
-    queries = branch[plan.step :, None]
-    kept = plan.step if plan.kept_steps is None else plan.kept_steps[:, None, None]
-    skipped = plan.step - kept
-    in_question = (question >= lengths).expand(-1, width, -1)
-    in_branch = ((branch > queries) | ((branch >= kept) & (branch < plan.step))).expand(len(lengths), -1, -1)
-    if window is not None:
-        in_question = in_question | (lengths + queries - skipped - question >= window)
-        in_branch = in_branch | (queries - branch - skipped * (branch < plan.step) >= window)
-    return torch.cat([in_question, in_branch], dim=-1)[:, None, None]
+def _attend_branch(qkv: Any, earlier: Any, places: Places, plan: Plan, settings: Settings) -> Tensor:
+    (query, *new), (layer, window, dropout, scale) = qkv, settings
+    key, value = (fill(old, part, places.slots, places.keys.shape[1]) for old, part in zip(earlier, new, strict=True))
+    if layer not in plan.memory:
+        plan.memory[layer] = key, value
+    if (name := (window, query.shape[1], key.shape[1])) not in plan.biases:
+        plan.biases[name] = as_bias(_visible(places.queries, places.keys, window), query, key, dropout)
+    output = attention(query, key, value, plan.biases[name], dropout, scale)
+    return output.transpose(1, 2).flatten(0, 1) if plan.tail is None else _packed([output], plan.tail)
 
 
-def _attend_branch(qkv: list[Tensor], plan: Plan, layer: int, window: int | None, scale: float, drop: float) -> Tensor:
-    query, key, value = (part[:, :, None] if plan.tail is None else _bucketed(part, plan.tail)[0] for part in qkv)
-    if plan.tail is None:
-        plan.memory.setdefault((layer, plan.step), (key, value))
-    steps = [*(plan.memory[layer, step] for step in range(plan.step)), (key, value)]
-    key, value = (torch.cat(parts, dim=2) for parts in zip(*steps, strict=True))
-    question_key, question_value = plan.memory[layer, QUESTION]
-    batch, heads, width, _ = query.shape
-    if window not in plan.hidden:
-        plan.hidden[window] = _hidden_keys(plan, width, window)
+def _attend(qkv: list[Tensor], plan: Any, settings: Settings) -> Tensor:
+    """(T, query heads, d) from queries, keys and values (T, heads, d)."""
+    places, heads = plan.places, [part.shape[1] for part in qkv]
+    if plan.trunk is None:
+        if plan.tail is None:
+            rows: Any = [part.unflatten(0, places.queries.shape).transpose(1, 2) for part in qkv]
+        else:
+            (rows,) = _bucketed(torch.cat(qkv, dim=1), plan.tail, heads)
+        return _attend_branch(rows, plan.before[settings.layer], places, plan, settings)
+    tokens = torch.cat(qkv, dim=1)
+    trunk = _attend_trunk(_bucketed(tokens, plan.trunk, heads), plan.trunk, plan, settings)
+    if places is None:
+        return trunk
 
-    # Scored apart and joined in one softmax, so that the question's keys are never copied again.
-    query = widened(query.reshape(batch, key.shape[1], -1, key.shape[3]))  # (B, G, H/G * width, d)
-    # In float32, as fused attention keeps them: 16 bits cannot tell large scores apart.
-    with torch.autocast(query.device.type, enabled=False):
-        scores = torch.cat([query @ question_key.mT, query @ widened(key).mT], dim=-1) * scale
-    scores = scores.unflatten(2, (-1, width)).masked_fill(plan.hidden[window], -torch.inf).flatten(2, 3)
-    weights = scores.softmax(dim=-1).to(value.dtype)
-    on_question, on_branch = F.dropout(weights, drop).split([question_key.shape[2], key.shape[2]], dim=-1)
-    output = (on_question @ question_value + on_branch @ value).view(batch, heads, width, -1)
-    return output[:, :, 0] if plan.tail is None else _packed([output], plan.tail)
+    # The branch's first positions ride behind the trunk's tokens, which saves a pass. A view would keep all those.
+    index, rows = plan.fork["index"], _rows(tokens[len(trunk) :].clone(), places.queries.shape, heads)
+    questions = _rows(tokens[:, heads[0] :].index_select(0, index.flatten()), index.shape, heads[1:])
+    earlier = [opened(part, places.keys.shape[1]) for part in questions]
+    return torch.cat([trunk, _attend_branch(rows, earlier, places, plan, settings)])
 
 
 def attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **kwargs: Any
 ) -> tuple[Tensor, None]:
     """Attention over (1, heads, T, d) packed tokens. Without a plan it is SDPA, so the model still generates."""
-    plan: Plan | None = kwargs.pop("latent_plan", None)
+    plan: Any = kwargs.pop("latent_plan", None)
     if plan is None:
         return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **kwargs)
     for name in UNSUPPORTED_ARGUMENTS:
         if kwargs.get(name) is not None:
             raise unsupported(type(module).__name__, f"its attention uses {name}")
     layer: Any = module.layer_idx
-    settings = _window(module), kwargs.get("scaling") or query.shape[-1] ** -0.5, kwargs.get("dropout", 0.0)
+    scale = kwargs.get("scaling") or query.shape[-1] ** -0.5
+    settings = Settings(layer, _window(module), kwargs.get("dropout", 0.0), scale)
     # Under autocast, rotary embeddings leave queries and keys wider than the values.
     qkv = [part.squeeze(0).transpose(0, 1).to(value.dtype) for part in (query, key, value)]  # (T, heads, d)
-    if plan.trunk is None:
-        return _attend_branch(qkv, plan, layer, *settings)[None], None
-    if plan.fork is None:
-        return _attend_trunk(qkv, plan.trunk, *settings)[None], None
-
-    # The branch's first step rides behind the trunk's tokens, which saves a pass and needs no mask.
-    index, sizes = plan.fork["index"], [len(plan.trunk["ids"]), len(plan.fork["lengths"])]
-    trunk, first = (list(parts) for parts in zip(*(part.split(sizes) for part in qkv), strict=True))
-    keys, values = (
-        part.index_select(0, index.flatten()).unflatten(0, index.shape).transpose(1, 2).contiguous()
-        for part in trunk[1:]
-    )
-    plan.memory.setdefault((layer, QUESTION), (widened(keys), values))
-    outputs = [_attend_trunk(trunk, plan.trunk, *settings), _attend_branch(first, plan, layer, *settings)]
-    return torch.cat(outputs)[None], None
+    return _attend(qkv, plan, settings)[None], None
 
 
 AttentionInterface.register(IMPLEMENTATION, attend)

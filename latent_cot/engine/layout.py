@@ -9,8 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-# A sequence shorter than this share of its bucket's width starts a new bucket.
-BUCKET_FILL = 0.7
+# A sequence shorter than this share of its bucket's width starts a new bucket, if that spares the sequences from it
+# on so many padded positions. Each bucket costs its own launches.
+BUCKET_FILL, BUCKET_SAVING = 0.7, 384
 
 
 class Packing(TypedDict):
@@ -49,8 +50,10 @@ def padded_ranges(starts: ArrayLike, lengths: ArrayLike) -> tuple[Tensor, Tensor
 
 def _buckets(lengths: list[int]) -> list[list[int]]:
     buckets: list[list[int]] = []
-    for row in sorted(range(len(lengths)), key=lambda row: -lengths[row]):
-        if not buckets or lengths[row] < BUCKET_FILL * lengths[buckets[-1][0]]:
+    for place, row in enumerate(sorted(range(len(lengths)), key=lambda row: -lengths[row])):
+        width = lengths[buckets[-1][0]] if buckets else 0
+        saving = (width - lengths[row]) * (len(lengths) - place)
+        if not buckets or (lengths[row] < BUCKET_FILL * width and saving >= BUCKET_SAVING):
             buckets.append([])
         buckets[-1].append(row)
     return buckets

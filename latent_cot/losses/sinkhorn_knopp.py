@@ -8,7 +8,7 @@ DELTA = 1e-8
 
 def widened(tensor: Tensor) -> Tensor:
     """The tensor in at least float32."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
 @torch.no_grad()

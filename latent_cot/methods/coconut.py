@@ -11,7 +11,7 @@ import torch
 from transformers import TrainerCallback
 
 from ..data import Row, TextFormat
-from ..engine import Branch, fork, pack, targets
+from ..engine import fork, pack, targets
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
 from ..training import (
@@ -81,9 +81,11 @@ def at_stages(rows: list[Row], stages: list[int], most_latents: int, args: Cocon
 class CoconutModule(TrainingModule):
     """Every row takes the batch's most latents, and its tail sees only its own."""
 
+    takes_steps = True
+
     def forward(self, batch: Batch) -> Outputs:
         bot, eot = self.student.marker_embeddings()
-        branch = Branch(self.student.backbone, batch["trunk"], batch["fork"], bot)
+        branch = self.branch(batch, bot, batch["most_latents"])
         states = [branch.state]
         for _ in range(batch["most_latents"]):
             states.append(branch.step(branch.state))

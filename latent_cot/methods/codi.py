@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..data import Row, TextFormat
-from ..engine import Branch, fork, pack, padded_ranges, targets
+from ..engine import fork, pack, padded_ranges, targets
 from ..errors import LatentCoTError
 from ..losses import distillation_loss, psa_alpha, readout_loss
 from ..model import LatentCoTForCausalLM
@@ -83,10 +83,12 @@ class Reasoning(NamedTuple):
 class CODIModule(TrainingModule):
     """Runs teacher and student in N + 1 passes that share the question."""
 
+    takes_steps = True
+
     def forward(self, batch: Batch) -> Outputs:
         student, tail, count = self.student, batch["tail"], self.student.config.num_latents
         bot, eot = student.marker_embeddings()
-        branch = Branch(student.backbone, batch["trunk"], batch["fork"], bot, all_layers=True)
+        branch = self.branch(batch, bot, max(count - 1, 0), all_layers=True)
         fed, states = [], [branch.state]
         for step in range(count):
             fed.append(student.next_latent(branch.state))
@@ -102,7 +104,7 @@ class CODIModule(TrainingModule):
             "ce_teacher": self.cross_entropy(teacher[-1], batch["teacher"]),
             "ce_student": self.cross_entropy(answer[-1], batch["student"]),
             "teacher_anchor": torch.stack([layer.detach()[batch["teacher_anchor"]] for layer in teacher]),
-            "student_anchor": torch.stack([layer.index_select(0, batch["student_anchor"]) for layer in answer]),
+            "student_anchor": torch.stack(answer).index_select(1, batch["student_anchor"]),
             "latents": latents,
             **(self.read_out(batch, latents) if "readout_beta" in batch else {}),
             **self.run_heads(batch, Reasoning(latents, fed, states[-1], teacher[-1].detach())),

@@ -1,73 +1,87 @@
-"""LoRA and dropout layers that compute what the stock ones do, with fewer wide tensors along the way."""
+"""Layers that compute what the stock ones do, with fewer operators and fewer wide tensors along the way."""
 
+from functools import cache, partial
 from typing import Any
 
 import torch
 from peft.tuners import lora
 from torch import Tensor, nn
+from torch.nn import functional as F
 from transformers.pytorch_utils import Conv1D
 
-LEVELS = 2**16
+from ..engine.dropout import drop, is_slow_to_draw, masked
+from ..losses.sinkhorn_knopp import widened
+from ..model.weights import aside
+from .lean_lora import LeanLoraLinear
 
 
-def _draw_mask(inputs: Tensor, layer: Any) -> tuple[Tensor | None, float]:
-    """A dropout layer's mask as bytes, if it drops anything, and the factor that keeps the mean."""
-    if not layer.training or not getattr(layer, "p", 0):
-        return None, 1.0
-    if inputs.device.type != "cpu":
-        return torch.empty_like(inputs, dtype=torch.uint8).bernoulli_(1 - layer.p), 1 / (1 - layer.p)
-    # On a CPU, torch draws a number for each element. One draw serves four here.
-    bits = torch.empty(-(-inputs.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
-    dropped = int(layer.p * LEVELS)
-    keep = bits.view(torch.int16)[: inputs.numel()].view(inputs.shape) >= dropped - LEVELS // 2
-    return keep.view(torch.uint8), LEVELS / (LEVELS - dropped)
-
-
-class _AdaptedLinear(torch.autograd.Function):
-    """`x·W + b + scale·((keep ⊙ x)·Aᵀ)·Bᵀ`, summed in place in both directions. Only A and B train."""
-
+class _Dropout(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, down: Tensor, up: Tensor, *fixed: Any) -> Tensor:
-        weight, bias, keep, ctx.scale = fixed
-        kept = x if keep is None else keep.to(x.dtype).mul_(x)
-        narrow = (kept @ down.to(x.dtype).T).mul_(ctx.scale)
-        ctx.save_for_backward(kept, narrow, down, up, weight, keep)
-        output = nn.functional.linear(x, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
-        return output.addmm_(narrow, up.to(x.dtype).T)
+    def forward(ctx: Any, inputs: Tensor, rate: float) -> Tensor:
+        output, keep, ctx.factor = drop(inputs, rate)
+        ctx.save_for_backward(keep)
+        return output
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        kept, narrow, down, up, weight, keep = ctx.saved_tensors
-        narrow_grad, x_grad = (upstream @ up.to(kept.dtype)).mul_(ctx.scale), None
-        if ctx.needs_input_grad[0]:
-            x_grad = narrow_grad @ down.to(kept.dtype)
-            x_grad = (x_grad if keep is None else x_grad.mul_(keep)).addmm_(upstream, weight.to(kept.dtype))
-        return x_grad, narrow_grad.T @ kept, upstream.T @ narrow, None, None, None, None
-
-
-class LeanLoraLinear(lora.Linear):
-    """Falls back on peft's own pass for all but one plain adapter, and under ZeRO-3, which must see each module run."""
-
-    def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        base, device = self.base_layer, x.device.type
-        unusual = args or kwargs or self.merged or self.disable_adapters or self.lora_variant or len(self.lora_A) != 1
-        if unusual or hasattr(base.weight, "ds_id") or any(part.requires_grad for part in base.parameters()):
-            return super().forward(x, *args, **kwargs)
-        (name,) = self.lora_A
-        dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else x.dtype
-        rows = x.reshape(-1, x.shape[-1]).to(dtype)
-        keep, factor = _draw_mask(rows, self.lora_dropout[name])
-        fixed = base.weight.T if self.fan_in_fan_out else base.weight, base.bias, keep, factor * self.scaling[name]
-        output = _AdaptedLinear.apply(rows, self.lora_A[name].weight, self.lora_B[name].weight, *fixed)
-        return output.unflatten(0, x.shape[:-1])
+        return masked(upstream, ctx.saved_tensors[0], ctx.factor), None
 
 
 class LeanDropout(nn.Dropout):
-    """On a CPU, keeps its mask as bytes. Other devices have a fused kernel that does."""
+    """Keeps its mask as bytes on a CPU too."""
 
     def forward(self, inputs: Tensor) -> Tensor:
-        keep, factor = _draw_mask(inputs, self) if inputs.device.type == "cpu" else (None, 1.0)
-        return super().forward(inputs) if keep is None else (inputs * keep).mul_(factor)
+        if not self.training or not self.p:
+            return inputs
+        if is_slow_to_draw(inputs):
+            return _Dropout.apply(inputs, self.p)
+        return torch.native_dropout(inputs, self.p, True)[0]
+
+
+class _RMSNorm(torch.autograd.Function):
+    """For a frozen weight. It keeps its input and one number for each row, and computes in at least float32."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        scale = torch.linalg.vector_norm(x, dim=-1, keepdim=True, dtype=widened(x[:0]).dtype)
+        scale = torch.addcmul(_number(epsilon, scale.dtype), scale, scale, value=1 / x.shape[-1]).rsqrt_()
+        ctx.save_for_backward(x, weight, scale)
+        return weight * torch.mul(x, scale, out=torch.empty_like(x))
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        x, weight, scale = ctx.saved_tensors
+        unit, grad = x * scale, (upstream * scale).mul_(weight)
+        along = (grad * unit).mean(dim=-1, keepdim=True)
+        return torch.addcmul(grad, unit, along, value=-1, out=torch.empty_like(x)), None, None
+
+
+@cache
+def _number(value: float, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(value, dtype=dtype, device="cpu")
+
+
+def _rms_norm(module: Any, x: Tensor) -> Tensor:
+    """Elsewhere than on a CPU, torch has one kernel for this."""
+    weight, epsilon = module.weight, module.variance_epsilon
+    if torch.compiler.is_compiling() or weight.dtype != x.dtype or (x.is_cpu and weight.requires_grad):
+        return type(module).forward(module, x)
+    if x.is_cpu:
+        return _RMSNorm.apply(x, weight, epsilon)
+    with torch.autocast(x.device.type, enabled=False):
+        return F.rms_norm(x, weight.shape, weight, epsilon)
+
+
+@cache
+def _is_rms_norm(kind: Any) -> bool:
+    """Each backbone spells this layer out in a class of its own, and some compute something else under the name."""
+    with aside(), torch.device("cpu"), torch.no_grad():
+        try:
+            probe, x = kind(8, eps=0.5).float(), torch.randn(2, 3, 8)
+            expected = F.rms_norm(x, (8,), probe.weight.normal_(), probe.variance_epsilon)
+            return torch.allclose(probe(x), expected, atol=1e-5) and len(list(probe.parameters())) == 1
+        except (AttributeError, RuntimeError, TypeError):
+            return False
 
 
 def streamline(model: nn.Module) -> None:
@@ -80,3 +94,5 @@ def streamline(model: nn.Module) -> None:
             rates = [getattr(layer, "p", 0) for layer in module.lora_dropout.values()]
             if max(rates) < 1 and not any(module.lora_bias.values()):
                 module.__class__ = LeanLoraLinear
+        elif type(module).__name__.endswith("RMSNorm") and "forward" not in vars(module) and _is_rms_norm(type(module)):
+            module.forward = partial(_rms_norm, module)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from ..engine import Targets, TokenLoss
+from ..engine import Branch, CompiledStep, Targets, TokenLoss
 from ..model import LatentCoTForCausalLM
+from .lean_lora import one_step
 from .monitoring import count_parameters, mean_over_ranks
 from .stock_fields import OLD_CHECKPOINTING_NAMES
 
@@ -28,11 +29,19 @@ class TrainingModule(nn.Module):
     # So that an older `Trainer`, too, divides the loss by the number of micro-batches.
     accepts_loss_kwargs = False
 
+    # Whether `forward` takes latent steps one after another, which are what `torch_compile` compiles.
+    takes_steps = False
+
     def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
         super().__init__()
         self.student = student
         self.heads: Any = nn.ModuleDict(heads)
         self.token_loss = TokenLoss(student.get_output_embeddings())
+        self.compiled_step: CompiledStep | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with one_step():
+            return super().__call__(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -55,6 +64,13 @@ class TrainingModule(nn.Module):
 
     if OLD_CHECKPOINTING_NAMES:
         gradient_checkpointing_enable = activation_checkpointing_enable
+
+    def branch(self, batch: Batch, first: Tensor, room: int, all_layers: bool = False) -> Branch:
+        """Start a [`Branch`] on a batch's `trunk` and `fork`. Its steps feed `room` positions before the `tail`."""
+        compiled = self.compiled_step if self.training and torch.is_grad_enabled() else None
+        # A compiled step must not depend on the batch's tail, which then finds its own room.
+        room += 0 if compiled else batch["tail"]["shapes"][0][1]
+        return Branch(self.student.backbone, batch["trunk"], batch["fork"], first, all_layers, room, compiled)
 
     def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
         """The losses (M,) at the labelled ones of packed states (T, D)."""

@@ -33,6 +33,7 @@ from ..storage.checkpoint import CheckpointWriter, assign, check_fit
 from ..storage.export import card_in, name_in_card
 from ..storage.restoring import rehearse
 from . import evaluating, preparing, resuming
+from .compiling import compiled_step
 from .config import LatentCoTTrainingConfig
 from .corpus import Collator, Corpus, LengthGroups
 from .integrations import hand_over_the_student
@@ -124,6 +125,7 @@ class LatentCoTTrainer(Trainer):
         collator = Collator(self.batch_layout(model), args.include_num_input_tokens_seen != "no", shield)
         data = {"train_dataset": self.train_dataset, "eval_dataset": self.eval_dataset, "data_collator": collator}
         super().__init__(module, args, processing_class=model.tokenizer, **kwargs | data)
+        module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset)
         self._run.writes, self._run.wait = args.should_save, self.accelerator.wait_for_everyone
         for callback in [self._resumed, *self.own_callbacks(), CollapseWatch(), self._termination]:
             self.add_callback(callback)

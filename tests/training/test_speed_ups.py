@@ -5,9 +5,11 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from latent_cot.engine import dropout
 from latent_cot.methods import METHODS
 from latent_cot.model.adapters import add_adapters
-from latent_cot.training.lean_layers import LeanDropout, LeanLoraLinear, _draw_mask, streamline
+from latent_cot.training.lean_layers import LeanDropout, streamline
+from latent_cot.training.lean_lora import LeanLoraLinear
 from tests.helpers import (
     SMALL,
     assert_close,
@@ -25,12 +27,14 @@ from tests.helpers import (
     "options", [{}, {"use_rslora": True}, {"use_dora": True}, {"bias": "all"}, {"lora_dropout": 0.25}]
 )
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
-def test_the_lean_layers_equal_the_stock_ones_under_the_same_masks(family, options):
+@pytest.mark.parametrize("many", [1, 2**30])
+def test_the_lean_layers_equal_the_stock_ones_under_the_same_masks(family, options, many, monkeypatch):
+    monkeypatch.setattr(dropout, "MANY_ELEMENTS", many)
     add_adapters(stock := make_backbone(family, resid_pdrop=0.25).train(), lora(**options))
     streamline(lean := copy.deepcopy(stock))
     assert sum(type(module) is LeanLoraLinear for module in lean.modules()) == {"gpt2": 8, "llama": 14}[family]
     for layer in [module for module in stock.modules() if type(module) is nn.Dropout and module.p]:
-        layer.forward = lambda x, layer=layer: x * _draw_mask(x, layer)[0] / 0.75
+        layer.forward = lambda x: x * dropout.drop(x.detach(), 0.25)[1] / 0.75
     ids, losses = torch.tensor([[5, 6, 7, 8]]), []
     for model in (lean, stock):
         torch.manual_seed(0)

@@ -22,6 +22,12 @@ variants:
   sim_cot:
     num_latents: 6
     sweep: [{step_weight: 1}, {step_weight: 0.3}]
+  pccot:
+    num_latents: 6
+    sweep: [{num_iterations: 3}, {num_iterations: 6}]
+  mux:
+    num_latents: 6
+    sweep: [{mux_weight: 1}, {mux_weight: 0.3}]
   colar:
     sweep: [{compression_rate: 1, training_rates: [1]}, {compression_rate: 2, training_rates: [2]}]
   cot_sft:

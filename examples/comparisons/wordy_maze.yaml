@@ -19,6 +19,10 @@ variants:
   codi: {sweep: *distill}
   sim_cot:
     sweep: [{step_weight: 1}, {step_weight: 0.3}]
+  pccot:
+    sweep: [{num_iterations: 3}, {num_iterations: 5}]
+  mux:
+    sweep: [{mux_weight: 1}, {mux_weight: 0.3}]
   colar:
     num_latents: 20
     sweep: [{compression_rate: 5, training_rates: [5]}, {compression_rate: 2, training_rates: [2]}]

@@ -79,7 +79,7 @@ def prototype_internals(
 
     matrices, latent_scores, chain_scores = [], [], []
     for start in range(0, len(rows), batch_size):
-        batch = teacher_and_student(rows[start : start + batch_size], config.num_latents)
+        batch = teacher_and_student(rows[start : start + batch_size], config.waiting_latents)
         outputs, mask = module(send_to_device(batch, device)), batch["chain_mask"]
         latents, chains = outputs["latent_scores"].cpu(), outputs["cot_scores"].cpu()
         latent_scores.append(latents.flatten(0, 1))

@@ -137,6 +137,7 @@ class Runner:
             "validation_accuracy": scores["validation"]["accuracy"],
             **{name: scores["test"][name] for name in ("accuracy", "interval", "length", "latents")},
             "curve": progress.get("curve", []),
+            "num_iterations": model.config.num_iterations,
             "similarity": collapse_statistics(latents)["mean"],
             **trainer.extra_parameters(),
             **{name: progress[name] for name in ("seconds", "cpu_seconds", "untimed_attempts")},

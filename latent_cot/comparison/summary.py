@@ -33,6 +33,11 @@ def solved_at(run: Result) -> int | None:
     return next((step for step, accuracy in run.get("curve", []) if accuracy >= SOLVED), None)
 
 
+def passes_of(run: Result) -> float:
+    """The backbone's passes until the answer starts."""
+    return 1 + (run["latents"] if run.get("num_iterations") is None else run["num_iterations"])
+
+
 def comparison_table(variants: dict[str, dict[str, Any]]) -> str:
     """One row for each variant."""
 
@@ -95,6 +100,25 @@ def _plot_curves(variants: dict[str, dict[str, Any]], path: Path) -> None:
     save_figure(figure, path)
 
 
+def _plot_passes(variants: dict[str, dict[str, Any]], title: str, path: Path) -> None:
+    figure, (panel,) = new_figure(4, 3)
+    for name, colour in zip(("sequential", "parallel"), COLOURS, strict=False):
+        own = [
+            each
+            for each in variants.values()
+            if (each["runs"][0].get("num_iterations") is None) == (name != "parallel")
+        ]
+        means = sorted((fmean(map(passes_of, each["runs"])), 100 * each["accuracy"]) for each in own)
+        seeds = [(passes_of(run), 100 * run["accuracy"]) for each in own for run in each["runs"]]
+        if own:
+            panel.plot(*zip(*means, strict=True), color=colour, label=name)
+            panel.plot(*zip(*seeds, strict=True), "o", color=colour, markersize=3.5, alpha=0.6)
+    panel.set(title=title, xlabel="Passes until the answer starts", ylabel="Accuracy, % (dots: seeds)", ylim=(0, 105))
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.legend(frameon=False)
+    save_figure(figure, path)
+
+
 def compare(plan: Plan) -> str:
     """Run what is still to do, and return the table. The files are rewritten after each variant."""
     runner, variants, text = Runner(plan), {}, ""
@@ -107,6 +131,9 @@ def compare(plan: Plan) -> str:
         caption = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}."
         text = f"{caption}\n\n{comparison_table(variants)}"
         figures = ["![Accuracy, length and time](comparison.png)", "![Learning curves](curves.png)"]
+        if len({each["runs"][0].get("num_iterations") for each in variants.values()} - {None}) > 1:
+            _plot_passes(variants, test["dataset"], plan.folder / "passes")
+            figures.append("![Accuracy against passes](passes.png)")
         write_lines(plan.folder / "comparison.md", [text, "", *figures])
         _plot_curves(variants, plan.folder / "curves")
         _plot(variants, plan.folder / "comparison")

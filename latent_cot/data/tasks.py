@@ -47,6 +47,21 @@ def polynomial(draws: random.Random, prime: int, inputs: int) -> Problem:
     return f"Fold {' '.join(map(str, values))}?", steps, str(state)
 
 
+_rows, _columns, _values = (_layout.sample(range(ROOMS), ROOMS) for _ in range(3))
+
+
+def knockout(draws: random.Random, players: int) -> Problem:
+    """`Pair 3 5 2 1?` with three steps: the results of `3 5` and of `2 1`, and then of those two.
+
+    The steps of one round do not depend on each other. The table of results is a Latin square, so every player counts.
+    """
+    queue = draws.choices(range(ROOMS), k=players)
+    for place in range(0, 2 * players - 2, 2):
+        queue.append(_values[(_rows[queue[place]] + _columns[queue[place + 1]]) % ROOMS])
+    words = [str(value + 1) for value in queue]
+    return f"Pair {' '.join(words[:players])}?", words[players:], words[-1]
+
+
 MODULUS = 11
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2}
 
@@ -105,6 +120,12 @@ TASKS = {
         {"prime": 11, "inputs": 8},
         lambda prime, inputs: (prime - 1) ** inputs,
     ),
+    "knockout": Task(
+        "A knockout: neighbours are paired, and a fixed table gives each pair one of six values, until one is left.",
+        knockout,
+        {"players": 8},
+        lambda players: ROOMS**players,
+    ),
     "expressions": Task(
         f"Arithmetic expressions modulo {MODULUS}, worked out one operator a step. Guessing scores 9.1%.",
         expressions,
@@ -126,7 +147,7 @@ def find_task(name: str) -> tuple[Task, list[int]]:
     kind, numbers = NAME.findall(name)[0]
     task, given = TASKS[kind], [int(number) for number in numbers.split("-")[1:]]
     sizes = task.sizes | dict(zip(task.sizes, given, strict=False))
-    prime, shortest = sizes.get("prime", 3), 1 + ("inputs" in sizes)
+    prime, shortest = sizes.get("prime", 3), 1 + bool(sizes.keys() & {"inputs", "players"})
     is_prime = prime > 2 and all(prime % factor for factor in range(2, math.isqrt(prime) + 1))
     if len(given) > len(sizes) or not is_prime or not shortest <= [*sizes.values()][-1] <= LONGEST:
         form = "-".join([kind, *map(str.upper, sizes)])

@@ -57,7 +57,9 @@ class Branch:
 
     def _rows(self, vectors: Tensor) -> Tensor:
         """Inputs of any of their shapes as (B, W, D)."""
-        return (vectors if vectors.ndim == 3 else vectors[..., None, :]).to(self.dtype).expand(len(self.lengths), -1, -1)
+        return (
+            (vectors if vectors.ndim == 3 else vectors[..., None, :]).to(self.dtype).expand(len(self.lengths), -1, -1)
+        )
 
     def _place(self, width: int, kept: Tensor | int | None = None) -> Places:
         """Give the next positions their slots. They follow the first `kept` of the branch, whose others are hidden."""

@@ -1,6 +1,5 @@
 """The passes that a method is built from. Their number never depends on the data, so ranks stay in step."""
 
-import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
@@ -33,7 +32,7 @@ def run_trunk(backbone: PreTrainedModel, trunk: Packing, embeds: Tensor | None =
 
 
 def run_step(backbone: PreTrainedModel, embeds: Tensor, places: Places, memory: Memory) -> tuple[Tensor, Memory]:
-    """A pass over the branch alone, from inputs (B · W, D). It changes nothing that it is given, and can be compiled."""
+    """A pass over the branch alone, from inputs (B · W, D). Returns their states, and the filled memory."""
     plan = Plan(places=places, before=memory)
     return run_pass(backbone, embeds, places.queries.flatten(), plan, all_layers=False)[-1], plan.memory
 

@@ -6,7 +6,9 @@ from .codi import CODIConfig, CODITrainer
 from .colar import CoLaRConfig, CoLaRTrainer
 from .cot_sft import CoTSFTConfig, CoTSFTTrainer
 from .latent_sft import LatentSFTConfig, LatentSFTTrainer
+from .mux import MUXConfig, MUXTrainer
 from .no_cot import NoCoTConfig, NoCoTTrainer
+from .pccot import PCCoTConfig, PCCoTTrainer
 from .pmps import PMPSConfig, PMPSTrainer
 from .sim_cot import SIMCoTConfig, SIMCoTTrainer
 
@@ -14,6 +16,8 @@ METHODS: dict[str, type[LatentCoTTrainer]] = {
     "pmps": PMPSTrainer,
     "codi": CODITrainer,
     "sim_cot": SIMCoTTrainer,
+    "pccot": PCCoTTrainer,
+    "mux": MUXTrainer,
     "coconut": CoconutTrainer,
     "colar": CoLaRTrainer,
     "latent_sft": LatentSFTTrainer,
@@ -33,8 +37,12 @@ __all__ = [
     "CoconutTrainer",
     "LatentSFTConfig",
     "LatentSFTTrainer",
+    "MUXConfig",
+    "MUXTrainer",
     "NoCoTConfig",
     "NoCoTTrainer",
+    "PCCoTConfig",
+    "PCCoTTrainer",
     "PMPSConfig",
     "PMPSTrainer",
     "SIMCoTConfig",

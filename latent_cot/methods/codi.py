@@ -3,7 +3,7 @@
     teacher   Q C A
     student   Q <bot> z_1 … z_N <eot> A
 
-PMPS and SIM-CoT are this, with one more term each.
+PMPS, SIM-CoT and MUX are this, with one more term each. Any of them may have parallel latents, as PCCoT has.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data import Row, TextFormat
-from ..engine import fork, pack, padded_ranges, targets
+from ..engine import Branch, fork, pack, padded_ranges, targets
 from ..errors import LatentCoTError
 from ..losses import distillation_loss, psa_alpha, readout_loss
 from ..model import LatentCoTForCausalLM
@@ -37,15 +37,18 @@ class CODIConfig(LatentCoTTrainingConfig):
 
     distill_weight: float = setting(1.0, "λ_d, the weight of the distillation loss.", 0)
     drop_last_step: bool = setting(True, "Leave the chain's last step out, so the teacher cannot copy the answer.")
+    num_iterations: int | None = setting(
+        None, "T. If set, all latents are updated together, T times. By default, as the model has it.", 0
+    )
     readout_weight: float = setting(0.0, "The weight of the read-out term, which is not the paper's. Try 1.", 0)
     readout_beta: float | None = setting(None, "β, the read-out's focus at the first step. By default, 2·N².", 0)
 
     fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "drop_last_step")
 
 
-def teacher_and_student(rows: list[Row], num_latents: int) -> Batch:
-    """The trunk holds each `Q C A`, and the tail each `z_N <eot> A`. EOS is only predicted, and never fed."""
-    lead = 2 if num_latents else 1
+def teacher_and_student(rows: list[Row], waiting: int) -> Batch:
+    """The trunk holds each `Q C A`, and the tail the `waiting` last latents, `<eot>` and A. EOS is never fed."""
+    lead = waiting + 1
     answers = [row["answer_ids"] for row in rows]
     written = [row["chain_ids"] + row["answer_ids"] for row in rows]
     asked = torch.tensor([len(row["question_ids"]) for row in rows])
@@ -75,31 +78,59 @@ class Reasoning(NamedTuple):
     """What training-only heads may look at."""
 
     latents: Tensor  # (B, N, D) the states at z_1 … z_N
-    fed: list[Tensor]  # z_1 … z_N themselves, each (B, D)
+    fed: Tensor  # (B, N, D) z_1 … z_N themselves
     last_state: Tensor  # (B, D) at z_N, or at <bot> when N is 0
     trunk: Tensor  # (T, D) the teacher's last hidden states, detached
 
 
 class CODIModule(TrainingModule):
-    """Runs teacher and student in N + 1 passes that share the question."""
+    """Runs teacher and student in passes that share the question: N + 1 of them, or T + 1 with parallel latents."""
 
-    takes_steps = True
+    def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
+        super().__init__(student, **heads)
+        config = student.config
+        feedbacks = config.num_latents if config.num_iterations is None else config.num_iterations
+        self.takes_steps = feedbacks > 1
+        if not feedbacks:
+            # The projector is never used, and DDP would wait for its gradients.
+            student.projector.requires_grad_(False)
 
-    def forward(self, batch: Batch) -> Outputs:
-        student, tail, count = self.student, batch["tail"], self.student.config.num_latents
-        bot, eot = student.marker_embeddings()
-        branch = self.branch(batch, bot, max(count - 1, 0), all_layers=True)
-        fed, states = [], [branch.state]
+    def in_turn(self, batch: Batch, bot: Tensor) -> tuple[Branch, Tensor, Tensor]:
+        """The branch up to the latents that wait for the tail, its states from `<bot>` on, and z_1 … z_N."""
+        count = self.student.config.num_latents
+        branch = self.branch(batch, bot[None, None], max(count - 1, 0), all_layers=True)
+        states, fed = [branch.state], [branch.state[:, :0]]
         for step in range(count):
-            fed.append(student.next_latent(branch.state))
+            fed.append(self.student.next_latent(branch.state))
             if step < count - 1:
                 states.append(branch.step(fed[-1]))
-        # z_N shares the tail's pass: nothing is fed back from it.
-        teacher, answer = branch.trunk_states, branch.finish(tail, [*fed[-1:], eot])
-        if count:
-            states.append(answer[-1].index_select(0, tail["starts"]))
+        return branch, torch.cat(states, dim=1), torch.cat(fed, dim=1)
 
-        latents = torch.stack(states, dim=1)[:, 1:]
+    def at_once(self, batch: Batch, bot: Tensor) -> tuple[Branch, Tensor, Tensor]:
+        """The same for parallel latents. In each iteration, latent i is made from the last state at i − 1."""
+        count, iterations = self.student.config.num_latents, self.student.config.num_iterations
+        fed = self.student.first_guess().expand(len(batch["chain_mask"]), count, -1)
+        first = torch.cat([bot.expand(len(fed), 1, -1), fed[:, : count if iterations else 0]], dim=1)
+        branch = self.branch(batch, first, count * max(iterations - 1, 0), all_layers=True)
+        opening, states = branch.state[:, :1], branch.state[:, 1:]
+        for iteration in range(1, iterations + 1):
+            fed = self.student.next_latent(torch.cat([opening, states[:, :-1]], dim=1))
+            if iteration < iterations:
+                states = branch.step(fed, kept=1)
+        return branch, opening, fed
+
+    def forward(self, batch: Batch) -> Outputs:
+        config, tail, (bot, eot) = self.student.config, batch["tail"], self.student.marker_embeddings()
+        branch, states, fed = (self.in_turn if config.num_iterations is None else self.at_once)(batch, bot)
+        # Nothing is fed back from the latents that wait, so they share the tail's pass.
+        kept, waiting = (
+            states.shape[1],
+            tail["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device),
+        )
+        teacher, answer = branch.trunk_states, branch.finish(tail, [fed[:, kept - 1 :], eot], kept)
+        states = torch.cat([states, answer[-1].index_select(0, waiting.flatten()).unflatten(0, waiting.shape)], dim=1)
+
+        latents = states[:, 1:]
         return {
             "ce_teacher": self.cross_entropy(teacher[-1], batch["teacher"]),
             "ce_student": self.cross_entropy(answer[-1], batch["student"]),
@@ -107,7 +138,7 @@ class CODIModule(TrainingModule):
             "student_anchor": torch.stack(answer).index_select(1, batch["student_anchor"]),
             "latents": latents,
             **(self.read_out(batch, latents) if "readout_beta" in batch else {}),
-            **self.run_heads(batch, Reasoning(latents, fed, states[-1], teacher[-1].detach())),
+            **self.run_heads(batch, Reasoning(latents, fed, states[:, -1], teacher[-1].detach())),
         }
 
     def read_out(self, batch: Batch, latents: Tensor) -> Outputs:
@@ -131,17 +162,21 @@ class CODITrainer(LatentCoTTrainer):
         return TextFormat(drop_last_step=self.args.drop_last_step)
 
     def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
-        settings = super().inference_settings(model)
-        if self.args.readout_weight and not settings.get("num_latents", model.config.num_latents):
-            raise LatentCoTError("The read-out term needs num_latents of 1 or more. Otherwise, set readout_weight=0.")
+        settings, iterations = super().inference_settings(model), self.args.num_iterations
+        settings["num_iterations"] = model.config.num_iterations if iterations is None else iterations
+        if not settings.get("num_latents", model.config.num_latents):
+            if self.args.readout_weight:
+                raise LatentCoTError(
+                    "The read-out term needs num_latents of 1 or more. Otherwise, set readout_weight=0."
+                )
+            if settings["num_iterations"] is not None:
+                raise LatentCoTError("num_iterations needs num_latents of 1 or more. Otherwise, leave it out.")
         return settings
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
-        return partial(teacher_and_student, num_latents=model.config.num_latents)
+        return partial(teacher_and_student, waiting=model.config.waiting_latents)
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        # Without latents the projector is never used, and DDP would wait for its gradients.
-        model.projector.requires_grad_(model.config.num_latents > 0)
         return CODIModule(model)
 
     def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:

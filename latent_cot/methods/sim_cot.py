@@ -30,7 +30,7 @@ class SIMCoTConfig(CODIConfig):
     fixed_on_resume = (*CODIConfig.fixed_on_resume, "decoder_name_or_path", "decoder_logit_rank")
 
 
-def with_steps(rows: list[Row], num_latents: int, eos: int) -> Batch:
+def with_steps(rows: list[Row], num_latents: int, waiting: int, eos: int) -> Batch:
     """CODI's layout, and a sequence for each (example, slot) that has a step. The last slot takes any surplus."""
     slots, examples, written = [], [], []
     for example, row in enumerate(rows):
@@ -45,9 +45,9 @@ def with_steps(rows: list[Row], num_latents: int, eos: int) -> Batch:
     if not slots:
         # A sequence without weight keeps this rank's calls and gradients in step with the others'.
         slots, examples, written, weights = [0], [0], [[eos]], [0.0]
-    return teacher_and_student(rows, num_latents) | {
+    return teacher_and_student(rows, waiting) | {
         "steps": pack([[0, *text[:-1]] for text in written]),
-        "step_sources": (torch.tensor(slots), torch.tensor(examples)),
+        "step_sources": (torch.tensor(examples), torch.tensor(slots)),
         "step_labels": torch.tensor([token for text in written for token in text]),
         "step_weights": torch.tensor(weights),
     }
@@ -59,7 +59,7 @@ class SIMCoTModule(CODIModule):
     def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
         student, heads, steps = self.student, self.heads, batch["steps"]
         # z_{N+1} is decoded, but never fed back.
-        latents = torch.stack([*reasoning.fed, student.next_latent(reasoning.last_state)])
+        latents = torch.cat([reasoning.fed, student.next_latent(reasoning.last_state)[:, None]], dim=1)
         embeds = student.get_input_embeddings()(steps["ids"])
         embeds = embeds.index_put((steps["starts"],), latents[batch["step_sources"]].to(embeds.dtype))
         states = run_trunk(heads["decoder"], steps, heads["adapter"](embeds.to(heads["decoder"].dtype)))
@@ -74,11 +74,14 @@ class SIMCoTTrainer(CODITrainer):
     needs_steps = True
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
-        return partial(with_steps, num_latents=model.config.num_latents, eos=model.tokenizer.eos_token_id)
+        config, eos = model.config, model.tokenizer.eos_token_id
+        return partial(with_steps, num_latents=config.num_latents, waiting=config.waiting_latents, eos=eos)
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         if model.config.num_latents < 1:
             raise LatentCoTError("SIM-CoT needs num_latents of 1 or more. Otherwise, use codi.")
+        if model.config.num_iterations == 0:
+            raise LatentCoTError("With num_iterations=0 the latents hold no step for SIM-CoT to decode. Use 1 or more.")
         if source := self.args.decoder_name_or_path:
             decoder = (load_shapes if model.device.type == "meta" else load_backbone)(source, model.dtype).backbone
         else:

@@ -61,6 +61,7 @@ class LatentCoTForCausalLM(PortableModel):
         backbone: str | os.PathLike[str] | PreTrainedModel,
         num_latents: int = 6,
         *,
+        num_iterations: int | None = None,
         projector_hidden_size: int | None = None,
         seed: int = 0,
         **kwargs: Any,
@@ -71,6 +72,7 @@ class LatentCoTForCausalLM(PortableModel):
             backbone: A Hub id, a folder, or a model, which is used and not copied. Of a latent-cot export, only the
                 backbone is taken, and of a multimodal model, only the text model.
             num_latents: The number of latent steps N.
+            num_iterations: If set, all N latents are updated together, so many times.
             projector_hidden_size: The projector's inner width. By default, the backbone's width.
             seed: Fixes the projector's first weights, whatever the global random state.
             kwargs: Passed to `from_pretrained`, such as `dtype`, `quantization_config`, `device_map` and `token`.
@@ -86,6 +88,8 @@ class LatentCoTForCausalLM(PortableModel):
         config = LatentCoTConfig(
             text_config=inner.config,
             num_latents=num_latents,
+            num_iterations=num_iterations,
+            use_placeholder=num_iterations is not None,
             projector_hidden_size=projector_hidden_size,
             name_or_path=source,
             # Left out, this would reset the live backbone's attention, and with it the causal mask.
@@ -136,6 +140,19 @@ class LatentCoTForCausalLM(PortableModel):
         for module in filter(None, [self.projector, self.markers]):
             module.to(table.device, table.dtype)
         self.start_markers_at(None)
+        self.placeholder = None
+        self.fit_placeholder()
+
+    @torch.no_grad()
+    def fit_placeholder(self) -> None:
+        """Add or remove the placeholder, as the config says. A new one starts at the mean input embedding."""
+        if not self.config.use_placeholder:
+            self.placeholder = None
+        elif self.placeholder is None:
+            table = self.get_input_embeddings().weight
+            self.placeholder = nn.Embedding(1, self.config.hidden_size).to(table.device, table.dtype)
+            with gathered([table, self.placeholder.weight], modify=True):
+                self.placeholder.weight.copy_(table.mean(dim=0))
 
     @torch.no_grad()
     def start_markers_at(self, token: int | None) -> None:
@@ -156,7 +173,6 @@ class LatentCoTForCausalLM(PortableModel):
     def portable_config(self) -> LatentCoTConfig:
         """A copy of the config for plain weights, which names no local path."""
         config = copy.deepcopy(self.config)
-        config.format_version = 2 if config.collapse_spaces else config.format_version
         for part in (config, config.text_config):
             part.name_or_path = ""
             part.__dict__.pop("quantization_config", None)
@@ -196,9 +212,9 @@ class LatentCoTForCausalLM(PortableModel):
             plain.documents[CARD] = self.card(Path(save_directory).name).encode()
             plain.save_pretrained(save_directory, **kwargs)
 
-    def _start(self, ids: Tensor, mask: Tensor) -> tuple[Any, Context]:
+    def _growing(self, ids: Tensor, mask: Tensor, cache: Any) -> tuple[Any, Context]:
         if is_partitioned(self.get_input_embeddings()):
-            return super()._start(ids, mask)
+            return super()._growing(ids, mask, cache)
         view = private_view(self)
         split_products(view.modules() if ids.is_cpu else ())
-        return view, QuickContext(view.backbone, ids, mask)
+        return view, QuickContext(view.backbone, ids, mask, cache)

@@ -26,35 +26,35 @@ def _groups(lengths: list[int]) -> list[list[int]]:
 class QuickContext(Context):
     """It puts hooks on its backbone, which must therefore be a `private_view`."""
 
-    def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache) -> Tensor:
+    def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache, keep: int) -> Tensor:
         """Spare the final layer's MLP all positions but the last: no key or value depends on the others."""
         stacks = [child for child in self.backbone.base_model.children() if isinstance(child, nn.ModuleList)]
         length = embeds.shape[1]
 
         def narrow(_: nn.Module, args: tuple[Tensor, ...]) -> Any:
-            return (args[0][:, -1:],) if len(args) == 1 else None
+            return (args[0][:, -keep:],) if len(args) == 1 else None
 
         def widen(_: nn.Module, __: Any, output: Any) -> Any:
-            return output.repeat(1, length, 1) if isinstance(output, Tensor) and output.shape[1] == 1 else None
+            narrowed = isinstance(output, Tensor) and output.shape[1] == keep
+            return nn.functional.pad(output, (0, 0, length - keep, 0)) if narrowed else None
 
         with ExitStack() as hooks:
-            if len(stacks) == 1 and length > 1 and (mlp := getattr(stacks[0][-1], "mlp", None)) is not None:
+            if len(stacks) == 1 and length > keep and (mlp := getattr(stacks[0][-1], "mlp", None)) is not None:
                 hooks.enter_context(mlp.register_forward_pre_hook(narrow))
                 hooks.enter_context(mlp.register_forward_hook(widen))
-            return super().run(embeds, mask, cache)
+            return super().run(embeds, mask, cache, keep)
 
-    def advance(self, synced: bool = False) -> Tensor:
+    def _run_waiting(self, embeds: Tensor, keep: int, synced: bool) -> Tensor:
         """Prefill each group of rows without the padding that only longer rows need, and join the caches."""
         # A GPU is quicker to compute padding than to start more passes.
-        if synced or not self.mask.is_cpu or self.cache.get_seq_length():
-            return super().advance(synced)
+        if synced or not self.mask.is_cpu or self.cached:
+            return super()._run_waiting(embeds, keep, synced)
         if len(groups := _groups(lengths := self.mask.sum(dim=1).tolist())) == 1:
-            return super().advance(synced)
-        embeds, self.waiting = torch.cat(self.waiting, dim=1), []
-        state, caches = torch.empty_like(embeds[:, 0]), [DynamicCache() for _ in groups]
+            return super()._run_waiting(embeds, keep, synced)
+        state, caches = torch.empty_like(embeds[:, :keep]), [DynamicCache() for _ in groups]
         for rows, cache in zip(groups, caches, strict=True):
             own = rows, slice(-lengths[rows[0]], None)
-            state[rows] = self.run(embeds[own], self.mask[own], cache)
+            state[rows] = self.run(embeds[own], self.mask[own], cache, keep)
         for number, layer in enumerate(caches[0].layers):
             keys, values = (part.new_zeros(len(embeds), *part.shape[1:]) for part in (layer.keys, layer.values))
             for rows, cache in zip(groups, caches, strict=True):

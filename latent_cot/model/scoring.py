@@ -7,8 +7,8 @@ from torch import Tensor
 from transformers import GenerationConfig
 
 from ..errors import LatentCoTError
-from ..portable.configuration_latent_cot import CACHE
 from ..portable.generation import reason
+from ..portable.thinking import Thinking
 
 
 @torch.no_grad()
@@ -21,16 +21,16 @@ def answer_log_probs(
         For each answer, its tokens' log-probabilities (tokens,), and whether each is the likeliest (tokens,).
     """
     width = max(map(len, answers))
-    model, context = model._start(*model.build_prompts(input_ids, attention_mask).values())
-    reason(model, context, model.config.num_latents, None, room := GenerationConfig(max_new_tokens=width + 1), False)
+    room = GenerationConfig(max_new_tokens=width + 1, cache_implementation="dynamic")
+    thinking = Thinking(model.config.num_latents)
+    model, context = model._start(model.build_prompts(input_ids, attention_mask), thinking, room)
+    reason(model, context, thinking, room)
     if room.max_new_tokens <= width:
         raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
     # Padding comes last, where no real token sees it.
     targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
     context.append(model.get_input_embeddings()(targets), ids=targets)
-    embeds = torch.cat(context.waiting, dim=1)
-    positions = (context.mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
-    inputs = {"inputs_embeds": embeds, "attention_mask": context.mask, "position_ids": positions, CACHE: context.cache}
+    inputs = context.inputs(torch.cat(context.waiting, dim=1), context.mask, context.cache)
     logits = model.backbone(**inputs, logits_to_keep=width + 1).logits.float()
     # Where the latents ended by choice, the first token is the one that ended them, and no logits precede it.
     logits = torch.nn.functional.pad(logits, (0, 0, width + 1 - logits.shape[1], 0))[:, :-1]

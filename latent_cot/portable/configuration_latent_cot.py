@@ -24,9 +24,12 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
 
     Args:
         text_config: The backbone's configuration.
-        format_version: The oldest format that can describe the model. 2 says that its prompt needs the tokenizer.
+        format_version: The oldest format that can describe the model. 2 says that its latents are parallel, or that its
+            prompt needs the tokenizer.
         method: The method that trained the model. Inference never reads it.
         num_latents: The number of latent steps N; with a `stop_token_id`, the most that may run.
+        num_iterations: If set, all N latents are updated together, so many times. Otherwise one follows another.
+        use_placeholder: Whether there is a learned vector that parallel latents start from.
         feedback: How a state becomes the next input: `"projector"`, `"identity"`, `"gaussian"` or `"mixture"`.
         projector_hidden_size: The inner width of the projector or Gaussian head. `None` is the backbone's width.
         use_markers: Whether two learned vectors, `<bot>` and `<eot>`, enclose the latents.
@@ -57,6 +60,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     format_version: int = 1
     method: str | None = None
     num_latents: int = 6
+    num_iterations: int | None = None
+    use_placeholder: bool = False
     feedback: str = "projector"
     projector_hidden_size: int | None = None
     use_markers: bool = True
@@ -83,15 +88,25 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
                 f"This model has format version {self.format_version}, and this latent-cot reads up to "
                 f"{NEWEST_FORMAT}. Upgrade latent-cot."
             )
-        if self.num_latents < 0:
-            raise ValueError(f"num_latents must be 0 or more, not {self.num_latents}.")
+        self.check()
         if isinstance(self.text_config, dict):
             self.text_config = transformers.AutoConfig.for_model(**{"model_type": "llama"} | self.text_config)
         self.architectures = list(ARCHITECTURES)
         super().__post_init__(**kwargs)
 
+    def check(self) -> None:
+        """Refuse latents that cannot run."""
+        for name in ("num_latents", "num_iterations"):
+            if (value := getattr(self, name) or 0) < 0:
+                raise ValueError(f"{name} must be 0 or more, not {value}.")
+        if self.num_iterations is not None and (self.stop_token_id is not None or not self.use_markers):
+            raise ValueError("num_iterations needs a fixed number of latents between markers. Leave it out.")
+
     def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
-        """Saving a model has just put its class's name in `architectures`."""
+        """Write the format that the settings need, so that older code refuses what it would misread."""
+        if self.collapse_spaces or self.use_placeholder or self.num_iterations is not None:
+            self.format_version = 2
+        # Saving a model has just put its class's name here.
         self.architectures = list(ARCHITECTURES)
         super().save_pretrained(*args, **kwargs)
 
@@ -99,6 +114,11 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     def hidden_size(self) -> int:
         """The backbone's width D."""
         return self.text_config.hidden_size
+
+    @property
+    def waiting_latents(self) -> int:
+        """How many of a fixed number of latents run in the answer's pass: the last, or all if they are parallel."""
+        return min(self.num_latents, 1) if self.num_iterations is None else self.num_latents
 
     def wrap_prompt(self, question: list[int]) -> list[int]:
         """Put the trained prompt around a tokenised question, unless it is there already."""

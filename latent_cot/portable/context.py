@@ -7,9 +7,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import DynamicCache, GenerationConfig
+from transformers import GenerationConfig
 
 from .configuration_latent_cot import CACHE
+from .decoders import UnfinishedRows, with_forward
+
+
+def is_compiled(module: nn.Module) -> bool:
+    """Whether `module.compile()` was called, or `torch.compile` was put around its `forward`."""
+    whole = getattr(module, "_compiled_call_impl", None) is not None
+    return whole or hasattr(vars(module).get("forward"), "_torchdynamo_orig_callable")
 
 
 def private_view(module: Any) -> Any:
@@ -17,6 +24,10 @@ def private_view(module: Any) -> Any:
     view = object.__new__(type(module))
     state = vars(view)
     state.update(vars(module), training=False, _compiled_call_impl=None)
+    # What was compiled would run the original, dropout and all.
+    state.pop("_compiled_call", None)
+    if "forward" in state and is_compiled(view):
+        state["forward"] = state["forward"].__wrapped__
     state["_modules"] = {
         name: child if child is None else private_view(child) for name, child in module._modules.items()
     }
@@ -38,9 +49,8 @@ def private_view(module: Any) -> Any:
 class Context:
     """A growing, left-padded sequence. Inputs wait until a state is needed, so that neighbours share a pass."""
 
-    def __init__(self, backbone: Any, ids: Tensor, mask: Tensor) -> None:
-        self.backbone, self.ids, self.mask = backbone, ids, mask
-        self.cache = DynamicCache(config=backbone.config)
+    def __init__(self, backbone: Any, ids: Tensor, mask: Tensor, cache: Any) -> None:
+        self.backbone, self.ids, self.mask, self.cache, self.cached = backbone, ids, mask, cache, 0
         self.waiting = [backbone.get_input_embeddings()(ids)]
 
     def append(self, embeds: Tensor, ids: Tensor | None = None, active: Tensor | None = None) -> None:
@@ -52,23 +62,59 @@ class Context:
         self.mask = torch.cat([self.mask, mask], dim=1)
         self.waiting.append(embeds.to(self.waiting[0]) if self.waiting else embeds)
 
-    def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache) -> Tensor:
-        """One pass of the decoder, without logits. Returns its last state (batch, D)."""
-        positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
-        inputs = {"inputs_embeds": embeds, "attention_mask": mask, "position_ids": positions, CACHE: cache}
-        return self.backbone.base_model(**inputs, use_cache=True).last_hidden_state[:, -1].to(embeds)
+    def repeat(self, copies: int, rows: Tensor) -> Tensor:
+        """Make so many rows of each row, and of each of `rows`, which are returned."""
+        if copies == 1:
+            return rows
+        index = torch.arange(len(self.ids), device=self.ids.device).repeat_interleave(copies)
+        self.ids, self.mask, *self.waiting = (part[index] for part in (self.ids, self.mask, *self.waiting))
+        if self.cached:
+            self.cache.reorder_cache(index)
+        return rows[index]
 
-    def advance(self, synced: bool = False) -> Tensor:
-        """Run what waits, and return the last state (batch, D). `synced` ranks must take one pass each."""
+    def _crop(self, count: int) -> None:
+        self.cache.crop(-count)
+
+    def rewind(self, count: int) -> None:
+        """Forget the last positions. Nothing may be waiting."""
+        self.ids, self.mask, self.cached = self.ids[:, :-count], self.mask[:, :-count], self.cached - count
+        self._crop(count)
+
+    @staticmethod
+    def inputs(embeds: Tensor, mask: Tensor, cache: Any) -> dict[str, Any]:
+        """The backbone's arguments for the last positions of `mask`."""
+        positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
+        inputs = {"inputs_embeds": embeds, "attention_mask": mask, "position_ids": positions}
+        return inputs | {CACHE: cache, "use_cache": True}
+
+    def run(self, embeds: Tensor, mask: Tensor, cache: Any, keep: int) -> Tensor:
+        """One pass of the decoder, without logits. Returns its last states (batch, keep, D)."""
+        return self.backbone.base_model(**self.inputs(embeds, mask, cache)).last_hidden_state[:, -keep:].to(embeds)
+
+    def _run_waiting(self, embeds: Tensor, keep: int, synced: bool) -> Tensor:
+        return self.run(embeds, self.mask, self.cache, keep)
+
+    def advance(self, keep: int, synced: bool) -> Tensor:
+        """Run what waits, and return the last states (batch, keep, D). `synced` ranks must take one pass each."""
         embeds, self.waiting = torch.cat(self.waiting, dim=1), []
-        return self.run(embeds, self.mask, self.cache)
+        states, self.cached = self._run_waiting(embeds, keep, synced), self.mask.shape[1]
+        return states
+
+    def _decoder(self, config: GenerationConfig, synced: bool) -> Any:
+        """What `generate` runs on. Finished rows are left out, unless something would still look at them."""
+        looks = config.output_scores or config.output_logits or config.output_attentions or (config.num_beams or 1) > 1
+        rows = len(self.ids) * (config.num_return_sequences or 1)
+        if looks or synced or rows == 1 or config.eos_token_id is None:
+            return self.backbone
+        return with_forward(self.backbone, UnfinishedRows(self.backbone, config.eos_token_id))
 
     def decode(self, config: GenerationConfig, **kwargs: Any) -> Any:
         """Hand over to `generate`, whose first pass takes what waits."""
-        cached = self.cache.get_seq_length()
-        if (copies := max(config.num_beams or 1, config.num_return_sequences or 1)) > 1:
-            self.cache.batch_repeat_interleave(copies)
+        if self.cached and (copies := max(config.num_beams or 1, config.num_return_sequences or 1)) > 1:
+            self.cache.reorder_cache(torch.arange(len(self.ids), device=self.ids.device).repeat_interleave(copies))
         # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
-        embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, cached, 0))
+        embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, self.cached, 0))
         inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, CACHE: self.cache}
-        return self.backbone.generate(**inputs, generation_config=config, **kwargs)
+        decoder = self._decoder(config, bool(kwargs.get("synced_gpus")))
+        config.cache_implementation = config.max_cache_len = None
+        return decoder.generate(**inputs, generation_config=config, **kwargs)

@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers import GenerationConfig, LogitsProcessor, LogitsProcessorList
 
 from .generation import decoding_config, forced_ids, reason
+from .thinking import Thinking
 
 # These call `generate` as any program does, and no setting tells them apart. A written chain never served them.
 TOOLS = ("transformers.pipelines.", "transformers.cli.serving.")
@@ -67,8 +68,9 @@ def generate_after_latents(model: Any, ids: Tensor, given: GenerationConfig | No
     """What `generate` returns. Neither it nor any processor, criterion or streamer sees the prompt or the latents."""
     width, mask = getattr(ids, "shape", [0])[-1], kwargs.pop("attention_mask", None)
     config = _settings(model, given, kwargs, width)
-    model, context = model._start(*model.build_prompts(ids, mask).values())
-    reason(model, context, model.config.num_latents, None, config, bool(kwargs.get("synced_gpus")))
+    thinking = Thinking(model.config.num_latents, synced=bool(kwargs.get("synced_gpus")))
+    model, context = model._start(model.build_prompts(ids, mask), thinking, config)
+    reason(model, context, thinking, config)
     context.ids = ids.to(context.ids.device)
     forcing = ForcedStart(width, forced_ids(model, config))
     kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or []), forcing])

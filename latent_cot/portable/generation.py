@@ -1,7 +1,6 @@
 """The inference loop: one prefill, the latent steps, then transformers' own decoding on the same cache."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,9 @@ from transformers import GenerationConfig
 from transformers.utils import ModelOutput
 
 from .context import Context
+from .thinking import Thinking, think
 
 DEFAULT_MAX_NEW_TOKENS = 64
-EditLatent = Callable[[int, Tensor], Tensor]
 
 
 @dataclass
@@ -59,6 +58,10 @@ def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str
     config = copy.deepcopy(given) if given is not None else GenerationConfig()
     if kwargs.get("max_length") is not None:
         raise ValueError("generate_latent() does not take max_length. Pass max_new_tokens.")
+    for name in {"cache", "past_key_values"} & {name for name, value in kwargs.items() if value is not None}:
+        raise ValueError(
+            f'generate_latent() makes its own cache. Leave {name} out, or pass cache_implementation="static".'
+        )
     for name in [name for name in kwargs if hasattr(config, name)]:
         setattr(config, name, kwargs.pop(name))
     for name in ("eos_token_id", "pad_token_id"):
@@ -68,39 +71,10 @@ def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str
         config.max_new_tokens = model.generation_config.max_new_tokens or DEFAULT_MAX_NEW_TOKENS
     if config.max_new_tokens < 1:
         raise ValueError(f"max_new_tokens must be 1 or more, not {config.max_new_tokens}.")
-    config.use_cache, config.max_length, config.cache_implementation = True, None, None
+    if config.cache_implementation is None and model.generation_config.cache_implementation == "static":
+        config.cache_implementation = "static"
+    config.use_cache, config.max_length = True, None
     return config
-
-
-def _anyone(active: Tensor, synced: bool) -> bool:
-    """Whether any row is still thinking. Under ZeRO-3 all ranks must take the same number of steps."""
-    count = active.sum()
-    if synced:
-        torch.distributed.all_reduce(count)
-    return bool(count)
-
-
-def _next_token(model: Any, state: Tensor) -> Tensor:
-    logits, temperature = model.get_output_embeddings()(state), model.config.latent_temperature
-    return (logits.float() / temperature).softmax(-1).multinomial(1)[:, 0] if temperature else logits.argmax(-1)
-
-
-def think(model: Any, context: Context, steps: int, edit: EditLatent | None, synced: bool) -> list[Tensor]:
-    """Append up to `steps` latents, and return the states at those that have run.
-
-    When the number is fixed, the last latent is left waiting: it shares a pass with the start of the answer.
-    """
-    config, states, active = model.config, [], None
-    for step in range(steps):
-        states.append(state := context.advance(synced))
-        if config.stop_token_id is not None and step >= config.min_latents:
-            goes_on = _next_token(model, state) != config.stop_token_id
-            active = goes_on if active is None else active & goes_on
-            if not _anyone(active, synced):
-                break
-        latent = model.next_latent(state)
-        context.append((latent if edit is None else edit(step, latent))[:, None], active=active)
-    return states[1:]
 
 
 def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfig) -> None:
@@ -117,19 +91,17 @@ def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfi
     config.max_new_tokens = min(config.max_new_tokens, room + 1)
 
 
-def reason(
-    model: Any, context: Context, steps: int, edit: EditLatent | None, config: GenerationConfig, synced: bool
-) -> tuple[list[Tensor], Tensor]:
+def reason(model: Any, context: Context, thinking: Thinking, config: GenerationConfig) -> tuple[list[Tensor], Tensor]:
     """Append the markers and the latents. Returns the states that `think` gives, and the latents' mask (batch, N)."""
-    _fit_positions(model, context.mask, steps, config)
+    _fit_positions(model, context.mask, thinking.steps, config)
     if model.config.use_markers:
-        markers = model.marker_embeddings().expand(len(context.ids), -1, -1)
-        context.append(markers[:, :1])
+        bot, eot = model.marker_embeddings()
+        context.append(bot.expand(len(context.ids), 1, -1))
     start = context.ids.shape[1]
-    states = think(model, context, steps, edit, synced)
+    states = think(model, context, thinking)
     latent_mask = context.mask[:, start:].bool()
     if model.config.use_markers:
-        context.append(markers[:, 1:])
+        context.append(eot.expand(len(context.ids), 1, -1))
     return states, latent_mask
 
 
@@ -139,11 +111,12 @@ def forced_ids(model: Any, config: GenerationConfig) -> list[int]:
 
 
 def generate_latent(
-    model: Any, context: Context, steps: int, edit: EditLatent | None, config: GenerationConfig, **kwargs: Any
+    model: Any, context: Context, thinking: Thinking, config: GenerationConfig, **kwargs: Any
 ) -> Tensor | LatentGenerateOutput:
     """See [`LatentCoTForCausalLM.generate_latent`]. `context` holds whole prompts, padded on the left."""
-    ids, batch = context.ids, len(context.ids)
-    states, latent_mask = reason(model, context, steps, edit, config, bool(kwargs.get("synced_gpus")))
+    ids, batch = context.ids.repeat_interleave(thinking.paths, dim=0), len(context.ids) * thinking.paths
+    opening = context.ids.shape[1] + model.config.use_markers
+    states, latent_mask = reason(model, context, thinking, config)
     start, forced = context.ids.shape[1], forced_ids(model, config)
     prefix = torch.tensor(forced, dtype=torch.long, device=ids.device).expand(batch, -1)
     context.append(model.get_input_embeddings()(prefix), ids=prefix)
@@ -155,11 +128,12 @@ def generate_latent(
     if not config.return_dict_in_generate:
         return context.decode(config, **kwargs)[:, start:]
 
-    config.output_hidden_states = last_latent_waits = len(states) < latent_mask.shape[1]
+    waiting, cached = latent_mask.shape[1] - len(states), context.cached
+    config.output_hidden_states = waiting > 0
     output = context.decode(config, **kwargs)
-    if last_latent_waits:
-        first_pass = output.hidden_states[0][-1]
-        states.append(first_pass[:: len(first_pass) // batch, 0])
+    if waiting:
+        first_pass, place = output.hidden_states[0][-1], max(opening - cached, 0)
+        states += first_pass[:: len(first_pass) // batch, place : place + waiting].unbind(1)
     empty = context.waiting[0].new_zeros(batch, 0, model.config.hidden_size)
     latents = torch.stack([state.to(empty) for state in states], dim=1) * latent_mask[..., None] if states else empty
     copies = len(output.sequences) // batch

@@ -11,15 +11,24 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, GenerationMixin, PreTrainedModel
+from transformers import (
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    DynamicCache,
+    GenerationConfig,
+    GenerationMixin,
+    PreTrainedModel,
+)
 from transformers.utils import cached_file
 
 from .configuration_latent_cot import CACHE, LatentCoTConfig
 from .context import Context, private_view
 from .dispatch import chosen, generate_after_latents
 from .feedback import build_feedback
-from .generation import EditLatent, LatentGenerateOutput, decoding_config, generate_latent
+from .generation import LatentGenerateOutput, decoding_config, generate_latent
 from .prompts import Prompter, unpadded
+from .static import StaticContext, wants_static
+from .thinking import EditLatent, Thinking
 
 AUTO_MAP = {
     "AutoConfig": "configuration_latent_cot.LatentCoTConfig",
@@ -71,6 +80,7 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         self.projector = build_feedback(self.config)
         # Outside the vocabulary, so that nothing is resized and no id can collide.
         self.markers = nn.Embedding(2, self.config.hidden_size) if self.config.use_markers else None
+        self.placeholder = nn.Embedding(1, self.config.hidden_size) if self.config.use_placeholder else None
 
     def init_weights(self) -> None:
         """Do nothing: the backbone comes initialised, and the new modules keep torch's defaults."""
@@ -146,8 +156,13 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         assert self.markers is not None
         return self.markers(torch.arange(2, device=self.device))
 
+    def first_guess(self) -> Tensor:
+        """The input (D,) that parallel latents start from: the placeholder, or `<bot>` if none was trained."""
+        table: Any = self.markers if self.placeholder is None else self.placeholder
+        return table(torch.zeros((), dtype=torch.long, device=self.device))
+
     def next_latent(self, state: Tensor) -> Tensor:
-        """The input (batch, D) that follows a last hidden state (batch, D)."""
+        """The inputs (..., D) that follow last hidden states (..., D)."""
         return self.projector(state, self.backbone)
 
     def forward(
@@ -190,10 +205,18 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             "attention_mask": torch.tensor(mask, device=self.device),
         }
 
-    def _start(self, ids: Tensor, mask: Tensor) -> tuple[Any, Context]:
+    def _start(self, prompts: dict[str, Tensor], thinking: Thinking, config: GenerationConfig) -> tuple[Any, Context]:
         """The model that answers, which has no dropout, and its sequence."""
+        ids, mask = prompts.values()
         model = private_view(self) if any(module.training for module in self.modules()) else self
-        return model, Context(model.backbone, ids, mask)
+        if wants_static(self, config):
+            return model, StaticContext(model, ids, mask, config, thinking.steps)
+        # A cache that knows of sliding windows drops old keys, and could then not be rewound.
+        cache = DynamicCache(config=self.backbone.config if self.config.num_iterations is None else None)
+        return model._growing(ids, mask, cache)
+
+    def _growing(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Any, Context]:
+        return self, Context(self.backbone, ids, mask, cache)
 
     @torch.no_grad()
     def generate_latent(
@@ -203,6 +226,7 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         *,
         num_latents: int | None = None,
         edit_latent: EditLatent | None = None,
+        latent_noise: float | None = None,
         generation_config: GenerationConfig | None = None,
         **kwargs: Any,
     ) -> Tensor | LatentGenerateOutput:
@@ -213,6 +237,9 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             attention_mask: (batch, length), zero at padding. By default, pad tokens at a row's ends are padding.
             num_latents: Overrides the trained number of latent steps.
             edit_latent: Called with a step, from 0, and its input (batch, D). What it returns is fed instead.
+                Parallel latents call it again in each iteration.
+            latent_noise: The standard deviation of Gaussian noise on each latent. If it is given, each of the
+                `num_return_sequences` thinks on its own after one shared prefill. Otherwise they share their latents.
             generation_config: As in `generate`.
             kwargs: As in `generate`: `max_new_tokens` (64 by default, the forced prefix included), `do_sample`,
                 `num_return_sequences`, `streamer`, `return_dict_in_generate`, and so on.
@@ -225,8 +252,18 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             raise ValueError(f"num_latents must be 0 or more, not {steps}.")
         kwargs.pop("token_type_ids", None)
         config = decoding_config(self, generation_config, kwargs)
-        model, context = self._start(*self.build_prompts(input_ids, attention_mask).values())
-        return generate_latent(model, context, steps, edit_latent, config, **kwargs)
+        thinking = Thinking(steps, edit_latent, synced=bool(kwargs.get("synced_gpus")))
+        if latent_noise is not None:
+            if not 0 <= latent_noise < torch.inf:
+                raise ValueError(f"latent_noise must be 0 or more, not {latent_noise}.")
+            if not steps:
+                raise ValueError(
+                    "latent_noise needs latents, and there are none. Leave it out, and pass do_sample=True."
+                )
+            thinking.noise, thinking.paths = latent_noise, config.num_return_sequences or 1
+            config.num_return_sequences = 1
+        model, context = self._start(self.build_prompts(input_ids, attention_mask), thinking, config)
+        return generate_latent(model, context, thinking, config, **kwargs)
 
     def generate(self, inputs: Any = None, generation_config: Any = None, *args: Any, **kwargs: Any) -> Any:
         """transformers' `generate`, with one more option, which the generation config may also hold.

@@ -26,6 +26,8 @@ METHOD_SETTINGS: dict[str, dict[str, Any]] = {
     "pmps": {"num_latents": 5, "alpha_max": 50, "prototype_weight": 1},
     "codi": {"num_latents": 5},
     "sim_cot": {"num_latents": 5},
+    "pccot": {"num_latents": 5},
+    "mux": {"num_latents": 5},
     "coconut": {"latents_per_step": 1, "max_stage": 5},
     "colar": {"compression_rate": 1, "training_rates": [1], "projector_hidden_size": 96, "num_latents": 16},
     "latent_sft": {"compression_rate": 1, "num_latents": 16},

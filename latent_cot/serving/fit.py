@@ -36,6 +36,7 @@ def misfit(config: LatentCoTConfig, version: str | None) -> str | None:
         "vLLM is not installed": version is None,
         f"the plugin was tested with vLLM {SERIES}x, not {version}": not (version or "").startswith(SERIES),
         "the model chooses its number of latents as it goes": config.stop_token_id is not None,
+        "parallel latents would rewrite vLLM's cache": config.num_iterations is not None,
         f"{config.feedback} feedback was not tested in vLLM": config.feedback not in ("projector", "identity"),
         f"only {', '.join(FAMILIES)} were tested in vLLM, not {text.model_type}": text.model_type not in FAMILIES,
         "sliding windows were not tested in vLLM": "sliding_attention" in (getattr(text, "layer_types", None) or ()),

@@ -52,8 +52,8 @@ class _RMSNorm(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, weight, scale = ctx.saved_tensors
         unit, grad = x * scale, (upstream * scale).mul_(weight)
-        along = (grad * unit).mean(dim=-1, keepdim=True)
-        return torch.addcmul(grad, unit, along, value=-1, out=torch.empty_like(x)), None, None
+        along = (grad[..., None, :] @ unit[..., None])[..., 0]
+        return torch.addcmul(grad, unit, along, value=-1 / x.shape[-1], out=torch.empty_like(x)), None, None
 
 
 @cache

@@ -40,9 +40,13 @@ def configure(model: LatentCoTForCausalLM, settings: dict[str, Any], seed: int) 
     rebuild = any(getattr(model.config, name) != settings[name] for name in STRUCTURE if name in settings)
     if rebuild and model.config.method is not None:
         logger.warning(f"The projector and markers that {model.config.method} trained do not fit, and start anew.")
+    if model.config.num_iterations is not None and settings["num_iterations"] is None:
+        logger.warning("Ignoring the model's num_iterations: only the methods built on CODI have parallel latents.")
     model.config.update(settings)
+    model.config.use_placeholder = model.config.num_iterations is not None
     if rebuild:
         model.reset_latent_modules(seed)
+    model.fit_placeholder()
 
 
 def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: Any) -> None:
@@ -112,7 +116,7 @@ def choose_what_trains(model: LatentCoTForCausalLM, peft_config: PeftConfig | No
     if not trains:
         logger.warning("The backbone is frozen, so only the projector and the markers train.")
     if not any(parameter.requires_grad for parameter in model.projector.parameters()):
-        for module in filter(None, [model.projector, model.markers]):
+        for module in filter(None, [model.projector, model.markers, model.placeholder]):
             module.requires_grad_()
 
 

@@ -169,6 +169,7 @@ class LatentCoTTrainer(Trainer):
         return {
             "method": self.method,
             "num_latents": self._most_latents,
+            "num_iterations": self.model.config.num_iterations,
             "use of DeepSpeed": self.is_deepspeed_enabled,
             "training data": self.corpus.hash,
             "effective batch size": self.args.examples_per_step,
@@ -212,7 +213,7 @@ class LatentCoTTrainer(Trainer):
         self.encoder = self._encoder_for(tokenizer, config)
         preparing.attach_tokenizer(model, tokenizer)
         model.documents.pop(CARD, None)
-        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0}
+        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0, "num_iterations": None}
         settings |= {} if args.collapse_spaces is None else {"collapse_spaces": args.collapse_spaces}
         preparing.configure(
             model, settings | self.encoder.inference_settings() | self.inference_settings(model), args.seed

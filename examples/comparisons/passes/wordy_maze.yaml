@@ -1,0 +1,17 @@
+# Sequential and parallel PMPS with the read-out, by their number of passes, where each step needs the one before it.
+#     latent-cot compare examples/comparisons/passes/wordy_maze.yaml --output_dir runs/passes-wordy-maze
+dataset_name: wordy-maze
+max_steps: 1200
+eval_steps: 100
+stop_when_solved: true
+seeds: [0, 1, 2]
+readout_weight: 1
+variants:
+  parallel-1: {num_latents: 5, num_iterations: 1}
+  parallel-2: {num_latents: 5, num_iterations: 2}
+  parallel-3: {num_latents: 5, num_iterations: 3}
+  parallel-4: {num_latents: 5, num_iterations: 4}
+  sequential-1: {num_latents: 1}
+  sequential-2: {num_latents: 2}
+  sequential-3: {num_latents: 3}
+  sequential-5: {num_latents: 5}

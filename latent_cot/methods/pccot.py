@@ -1,0 +1,57 @@
+"""PCCoT as it was published: CODI with parallel latents, no projector, and a distillation that skips the embeddings."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ..data import Row
+from ..model import LatentCoTConfig, LatentCoTForCausalLM
+from ..training import Batch, Counts, Outputs, setting
+from .codi import CODIConfig, CODITrainer, teacher_and_student
+
+logger = logging.getLogger(__name__)
+
+LATENTS, ITERATIONS = 24, 3
+
+
+@dataclass
+class PCCoTConfig(CODIConfig):
+    """The settings of [`PCCoTTrainer`]. Where neither they nor the model choose, it has 24 latents and 3 iterations."""
+
+    use_projector: bool = setting(False, "Feed states back through CODI's projector, and not as they are.")
+
+    fixed_on_resume = (*CODIConfig.fixed_on_resume, "use_projector")
+
+
+def anchored_at_colon(rows: list[Row], waiting: int, prefix: int) -> Batch:
+    """CODI's layout, distilled at the end of the answer's `prefix`, even where a space follows as its own token."""
+    return teacher_and_student([row | {"anchor": min(row["anchor"], prefix)} for row in rows], waiting)
+
+
+class PCCoTTrainer(CODITrainer):
+    """Trains with CODI's loss. See [`LatentCoTTrainer`] for the arguments."""
+
+    method = "pccot"
+    config_class = PCCoTConfig
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+        settings = super().inference_settings(model)
+        is_new = model.config.method is None and model.config.num_iterations is None
+        if is_new and "num_latents" not in settings and model.config.num_latents == LatentCoTConfig().num_latents:
+            logger.warning(f"pccot takes its published {LATENTS} latents. For another number, set its num_latents.")
+            settings["num_latents"] = LATENTS
+        if settings["num_iterations"] is None:
+            settings["num_iterations"] = ITERATIONS
+        return settings | {"feedback": "projector" if self.args.use_projector else "identity"}
+
+    def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
+        prefix = len(self.encoder.answer_prefix_ids)
+        return partial(anchored_at_colon, waiting=model.config.waiting_latents, prefix=prefix)
+
+    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Any]]:
+        layers = {name: outputs[name][1:] for name in ("student_anchor", "teacher_anchor")}
+        return super().self_distillation(outputs | layers, counts)

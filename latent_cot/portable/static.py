@@ -1,0 +1,63 @@
+"""A cache of fixed size, so that every pass after the prefill has a fixed shape, and can be compiled."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import Cache, GenerationConfig, StaticLayer
+
+from .context import Context, is_compiled
+from .decoders import with_forward
+
+# A cache's length is a multiple of this, so that questions of like length share their graphs.
+ROUNDING = 128
+
+
+def wants_static(model: Any, config: GenerationConfig) -> bool:
+    """Whether a static cache was asked for, or is needed because the model has been compiled."""
+    if config.cache_implementation not in (None, "dynamic", "static"):
+        cure = 'Use "static" or "dynamic".'
+        warnings.warn(f"Latents do not use cache_implementation={config.cache_implementation!r}. {cure}", stacklevel=2)
+    if config.cache_implementation is not None:
+        return config.cache_implementation == "static"
+    parts = model, model.backbone, model.backbone.base_model
+    return config.compile_config is not None or any(map(is_compiled, parts))
+
+
+def _compiles(model: Any, config: GenerationConfig) -> bool:
+    """As in `generate`: on request, and unasked on a GPU. The user's own compiling comes first."""
+    spread = len(set((getattr(model, "hf_device_map", None) or {}).values())) > 1
+    unfit = spread or getattr(model, "hf_quantizer", None) is not None or config.disable_compile
+    done = any(map(is_compiled, (model, model.backbone, model.backbone.base_model)))
+    return not unfit and not done and (config.compile_config is not None or model.device.type == "cuda")
+
+
+class StaticContext(Context):
+    """After the prefill, each pass is a call of the whole `model`, so that any part of it may have been compiled."""
+
+    def __init__(self, model: Any, ids: Tensor, mask: Tensor, config: GenerationConfig, steps: int) -> None:
+        needed = ids.shape[1] + steps + 2 + config.max_new_tokens
+        self.size = max(needed + -needed % ROUNDING, getattr(config, "max_cache_len", None) or 0)
+        # Sliding layers count their tokens on the host. These keep every key, and the mask makes the window.
+        layers = [StaticLayer(self.size) for _ in range(model.backbone.config.num_hidden_layers)]
+        super().__init__(model.backbone, ids, mask, Cache(layers=layers))
+        self.step = model.get_compiled_call(config.compile_config) if _compiles(model, config) else model
+
+    def run(self, embeds: Tensor, mask: Tensor, cache: Any, keep: int) -> Tensor:
+        if not self.cached:
+            return super().run(embeds, mask, cache, keep)
+        inputs = self.inputs(embeds, mask, cache)
+        inputs["position_ids"] = inputs["position_ids"].clone(memory_format=torch.contiguous_format)
+        inputs["attention_mask"] = nn.functional.pad(mask, (0, self.size - mask.shape[1]))
+        output = self.step(**inputs, logits_to_keep=mask.new_empty(0, dtype=torch.long), output_hidden_states=True)
+        # A CUDA graph writes its next output to the same memory.
+        return output.hidden_states[-1][:, -keep:].to(embeds, copy=True)
+
+    def _crop(self, count: int) -> None:
+        for layer in self.cache.layers:
+            layer.cumulative_length.sub_(count)
+
+    def _decoder(self, config: GenerationConfig, synced: bool) -> Any:
+        config.disable_compile, config.compile_config, calls = True, None, iter([] if self.cached else [self.backbone])
+        return with_forward(self.backbone, lambda **inputs: next(calls, self.step)(**inputs))

@@ -20,7 +20,7 @@ SECTIONS = {
     "about": """\
 # {name}
 
-This model was trained with latent-cot, method `{method}`. It takes {steps} reasoning steps in its hidden states, then
+This model was trained with latent-cot, method `{method}`. It takes {steps} in its hidden states, then
 writes its answer.
 
 - Base model: {base_model}
@@ -95,12 +95,13 @@ def _sections(config: LatentCoTConfig, repo: str, use_latents: bool) -> dict[str
     results = [[r["dataset"], r["split"], r["n"], f"{r['accuracy']:.2%}"] for r in record.get("results", [])]
     settings = [[key, f"`{value}`"] for key, value in record.get("settings", {}).items()]
     settings += [[f"{c['name']}, until step {c['step']}", f"`{c['before']}`"] for c in record.get("changes", [])]
+    parallel = "" if config.num_iterations is None else f", updated {config.num_iterations} times in parallel,"
     values = {
         "name": repo.rpartition("/")[2],
         "repo": json.dumps(repo),
         "generate": "So does `generate()`." if use_latents else "`generate()` does only with `use_latents=True`.",
         "method": config.method or "none",
-        "steps": config.num_latents if config.stop_token_id is None else f"up to {config.num_latents}",
+        "steps": f"{'up to ' * (config.stop_token_id is not None)}{config.num_latents} reasoning steps{parallel}",
         "base_model": record.get("base_model") or "not recorded",
         "dataset": record.get("dataset") or "not recorded",
         "question": json.dumps(record.get("example_question") or "What is 12 times 3?"),

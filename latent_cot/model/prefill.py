@@ -32,7 +32,7 @@ class QuickContext(Context):
         length = embeds.shape[1]
 
         def narrow(_: nn.Module, args: tuple[Tensor, ...]) -> Any:
-            return (args[0][:, -keep:],) if len(args) == 1 else None
+            return (args[0][:, -keep:].contiguous(),) if len(args) == 1 else None
 
         def widen(_: nn.Module, __: Any, output: Any) -> Any:
             narrowed = isinstance(output, Tensor) and output.shape[1] == keep

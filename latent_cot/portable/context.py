@@ -83,7 +83,7 @@ class Context:
     @staticmethod
     def inputs(embeds: Tensor, mask: Tensor, cache: Any) -> dict[str, Any]:
         """The backbone's arguments for the last positions of `mask`."""
-        positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :].contiguous()
+        positions = (mask.cumsum(-1) - 1).clamp(min=0)[:, -embeds.shape[1] :]
         inputs = {"inputs_embeds": embeds, "attention_mask": mask, "position_ids": positions}
         return inputs | {CACHE: cache, "use_cache": True}
 

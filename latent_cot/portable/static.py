@@ -48,7 +48,7 @@ class StaticContext(Context):
         if not self.cached:
             return super().run(embeds, mask, cache, keep)
         inputs = self.inputs(embeds, mask, cache)
-        # Even a slice that counts as contiguous has strides that differ from step to step.
+        # A slice has strides that differ from step to step.
         inputs["position_ids"] = inputs["position_ids"].clone(memory_format=torch.contiguous_format)
         inputs["attention_mask"] = nn.functional.pad(mask, (0, self.size - mask.shape[1]))
         output = self.step(**inputs, logits_to_keep=mask.new_empty(0, dtype=torch.long), output_hidden_states=True)

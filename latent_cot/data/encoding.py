@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 ENCODING_VERSION = 3
 # A batch's offsets take some hundred bytes for each byte of its text.
 BATCH_BYTES = 2**19
+KNOWN_TEXTS, KNOWN_CHARS = 10_000, 32
+IDS_ONLY = {"return_attention_mask": False, "return_token_type_ids": False, "verbose": False}
 DATE = r"\d{1,2} [A-Z][a-z]+ \d{4}|[A-Z][a-z]+ \d{1,2}, \d{4}|\d{4}-\d\d-\d\d"
 PROMPT_FIELDS = ("prompt_prefix_ids", "prompt_suffix_ids", "prompt_text", "format_version")
 # Questions with the usual beginnings and ends, which a tokenizer may join with the text around them.
@@ -80,6 +82,7 @@ class Encoder:
         if tokenizer.eos_token_id is None:
             raise LatentCoTError("The tokenizer has no EOS token, so answers could not end. Set tokenizer.eos_token.")
         self.tokenizer, self.format = tokenizer, text_format
+        self._known: dict[str, Any] = {}
         before, _, after = (template := self._prompt_template()).partition("{question}")
         bare, marked = self.ids("a"), tokenizer("a")["input_ids"]
         self.leading_special_ids = marked[: marked.index(bare[0])] if bare else []
@@ -132,18 +135,24 @@ class Encoder:
             for name in PROMPT_FIELDS:
                 setattr(self, name, [] if config[name] is None and name.endswith("_ids") else config[name])
 
-    def _with_offsets(self, texts: list[str]) -> Any:
-        encoded = self.tokenizer(texts, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-        return zip(encoded["input_ids"], encoded["offset_mapping"], strict=True)
+    def _with_offsets(self, texts: list[str]) -> list[Any]:
+        """Each text's ids and offsets. Answers and short chains repeat, and are remembered."""
+        found = {text: self._known.get(text) for text in texts}
+        if new := [text for text, known in found.items() if known is None]:
+            encoded = self.tokenizer(new, add_special_tokens=False, return_offsets_mapping=True, **IDS_ONLY)
+            found.update(zip(new, zip(encoded["input_ids"], encoded["offset_mapping"], strict=True), strict=True))
+            if len(self._known) < KNOWN_TEXTS:
+                self._known.update({text: found[text] for text in new if len(text) <= KNOWN_CHARS})
+        return [found[text] for text in texts]
 
     def prompts(self, questions: list[str]) -> list[list[int]]:
         """The whole prompt for each question."""
         if self.prompt_text is not None:
             texts = [self.prompt_text.replace("{question}", question, 1) for question in questions]
-            rows = self.tokenizer(texts, add_special_tokens=not self.format.use_chat_template, verbose=False)
+            rows = self.tokenizer(texts, add_special_tokens=not self.format.use_chat_template, **IDS_ONLY)
             return [ids + self.opening_ids for ids in rows["input_ids"]]
         skip = len(self.leading_special_ids) if self.prompt_prefix_ids else 0
-        rows = self.tokenizer(questions, verbose=False)["input_ids"]
+        rows = self.tokenizer(questions, **IDS_ONLY)["input_ids"]
         return [self.prompt_prefix_ids + ids[skip:] + self.prompt_suffix_ids for ids in rows]
 
     def _chains(self, chains: list[list[str]]) -> tuple[list[list[int]], list[list[int]]]:

@@ -16,6 +16,7 @@ from .notes import Notes
 from .records import Reader
 from .replies import EQUATION, to_steps
 from .sources import MissingSplitError, Source, open_source
+from .tasks import is_task, task_examples
 from .values import Records, is_empty
 from .writing import Writer
 
@@ -148,6 +149,10 @@ def load_examples(
         return source
     finding = {"config_name": config_name, "data_dir": data_dir, "encoding": encoding}
     options: dict[str, Any] = reading | finding | {"choice_answers": choice_answers}
+    if isinstance(source, str) and is_task(source) and not any(reading.values()):
+        # What is generated needs no reading.
+        info = DatasetInfo(description=MARK + source, dataset_name=source, features=FEATURES)
+        return Dataset(task_examples(source, split or "train").data, info, split or "train")
     return read_examples(source, split, skip_invalid_rows=skip_invalid_rows, **options)[0]
 
 

@@ -40,26 +40,17 @@ def wordy_maze(draws: random.Random, doors: int) -> Problem:
     return question, [f"< {before} {colour} = {after}" for before, colour, after in moves], answer
 
 
+def two_mazes(draws: random.Random, doors: int) -> Problem:
+    """Two walks, neither of which depends on the other. The steps are one's and then the other's, and both ends count."""
+    (first, rooms, end), (second, other_rooms, other_end) = maze(draws, doors), maze(draws, doors)
+    return f"{first.removesuffix('?')} {second}", rooms + other_rooms, f"{end} {other_end}"
+
+
 def polynomial(draws: random.Random, prime: int, inputs: int) -> Problem:
     """`Fold 3 5 2?` with the steps `5`, `0`. No input is 0, which would make all before it irrelevant."""
     state, *others = values = draws.choices(range(1, prime), k=inputs)
     steps = [str(state := (state * value + 1) % prime) for value in others]
     return f"Fold {' '.join(map(str, values))}?", steps, str(state)
-
-
-_rows, _columns, _values = (_layout.sample(range(ROOMS), ROOMS) for _ in range(3))
-
-
-def knockout(draws: random.Random, players: int) -> Problem:
-    """`Pair 3 5 2 1?` with three steps: the results of `3 5` and of `2 1`, and then of those two.
-
-    The steps of one round do not depend on each other. The table of results is a Latin square, so every player counts.
-    """
-    queue = draws.choices(range(ROOMS), k=players)
-    for place in range(0, 2 * players - 2, 2):
-        queue.append(_values[(_rows[queue[place]] + _columns[queue[place + 1]]) % ROOMS])
-    words = [str(value + 1) for value in queue]
-    return f"Pair {' '.join(words[:players])}?", words[players:], words[-1]
 
 
 MODULUS = 11
@@ -114,17 +105,17 @@ MAZE = "A synthetic maze: each door colour permutes six rooms. Which room does a
 TASKS = {
     "maze": Task(MAZE, maze, {"doors": 6}, lambda doors: ROOMS * len(COLOURS) ** doors),
     "wordy-maze": Task(MAZE, wordy_maze, {"doors": 6}, lambda doors: ROOMS * len(COLOURS) ** doors),
+    "two-mazes": Task(
+        "Two independent walks through the maze. Which rooms do they end in? Guessing scores 2.8%.",
+        two_mazes,
+        {"doors": 4},
+        lambda doors: (ROOMS * len(COLOURS) ** doors) ** 2,
+    ),
     "polynomial": Task(
         "Polynomial iteration: s starts as the first input, and each further input x makes it s·x + 1, modulo a prime.",
         polynomial,
         {"prime": 11, "inputs": 8},
         lambda prime, inputs: (prime - 1) ** inputs,
-    ),
-    "knockout": Task(
-        "A knockout: neighbours are paired, and a fixed table gives each pair one of six values, until one is left.",
-        knockout,
-        {"players": 8},
-        lambda players: ROOMS**players,
     ),
     "expressions": Task(
         f"Arithmetic expressions modulo {MODULUS}, worked out one operator a step. Guessing scores 9.1%.",
@@ -147,7 +138,7 @@ def find_task(name: str) -> tuple[Task, list[int]]:
     kind, numbers = NAME.findall(name)[0]
     task, given = TASKS[kind], [int(number) for number in numbers.split("-")[1:]]
     sizes = task.sizes | dict(zip(task.sizes, given, strict=False))
-    prime, shortest = sizes.get("prime", 3), 1 + bool(sizes.keys() & {"inputs", "players"})
+    prime, shortest = sizes.get("prime", 3), 1 + ("inputs" in sizes)
     is_prime = prime > 2 and all(prime % factor for factor in range(2, math.isqrt(prime) + 1))
     if len(given) > len(sizes) or not is_prime or not shortest <= [*sizes.values()][-1] <= LONGEST:
         form = "-".join([kind, *map(str.upper, sizes)])

@@ -9,4 +9,3 @@ seeds: [0]
 variants:
   cot_sft:
   pmps+readout: {num_latents: 6, readout_weight: 1}
-  no_cot:

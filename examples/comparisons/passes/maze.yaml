@@ -1,7 +1,7 @@
 # Sequential and parallel PMPS with the read-out, by their number of passes, where each step needs the one before it.
-#     latent-cot compare examples/comparisons/passes/wordy_maze.yaml --output_dir runs/passes-wordy-maze
-dataset_name: wordy-maze
-max_steps: 1200
+#     latent-cot compare examples/comparisons/passes/maze.yaml --output_dir runs/passes-maze
+dataset_name: maze
+max_steps: 600
 eval_steps: 100
 stop_when_solved: true
 seeds: [0, 1, 2]

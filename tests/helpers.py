@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 from accelerate.utils import send_to_device
@@ -44,6 +45,7 @@ MEMORISE = {"max_steps": 150, "learning_rate": 1e-2, "per_device_train_batch_siz
 SMALL = {
     "coconut": {"latents_per_step": 1, "max_stage": 2},
     "colar": {"projector_hidden_size": 32, "training_rates": [1, 2], "num_latents": 8},
+    "colar_grpo": {"num_generations": 2, "max_completion_length": 4, "learning_rate": 1e-3},
     "latent_sft": {"num_latents": 8},
 }
 
@@ -91,12 +93,27 @@ def lora(**kwargs):
     return LoraConfig(**{"r": 4, "lora_alpha": 8, "init_lora_weights": False} | kwargs)
 
 
+def as_colar(model, stops=False):
+    """The model as CoLaR's supervised stage sets it up. A GPT-2 may be given a fair chance to stop at each latent."""
+    if model.config.feedback != "gaussian":
+        with TemporaryDirectory() as folder:
+            make_trainer(folder, model, "colar", **SMALL["colar"])
+    if stops:
+        norm = model.backbone.transformer.ln_f
+        norm.weight.data[0], norm.bias.data[0] = 0, 5
+        model.get_output_embeddings().weight.data[:, 0] = 0
+        model.get_output_embeddings().weight.data[model.config.stop_token_id, 0] = 1
+    return model
+
+
 def make_trainer(folder, model=None, method="pmps", rows=RAGGED, peft_config=None, extra=None, **settings):
     trainer_class = METHODS[method]
     defaults = {"max_steps": 3, "per_device_train_batch_size": 5, "save_strategy": "no", "disable_tqdm": True}
     args = trainer_class.config_class(output_dir=str(folder), **defaults | {"logging_steps": 1000} | settings)
     extra = {"processing_class": make_tokenizer()} | (extra or {})
     model = make_model() if model is None else model
+    if method == "colar_grpo":
+        model, extra = as_colar(model), {"reward_funcs": lambda completions, **_: [*map(len, completions)]} | extra
     return trainer_class(model, args=args, train_dataset=rows, peft_config=peft_config, **extra)
 
 

@@ -1,5 +1,6 @@
 """`latent-cot eval`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,17 +17,23 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--split", help="By default test, or the only one.")
     parser.add_argument("--batch_size", type=at_least(1), default=32, help="Default: 32.")
     parser.add_argument("--max_samples", type=at_least(1), help="Score the first rows only.")
+    parser.add_argument("--num_samples", type=at_least(1), help="Also sample K answers, for pass@K and a vote.")
+    parser.add_argument("--latent_noise", type=float, help="The samples' noise. Default: half the size of a latent.")
     parser.add_decoding_options()
     parser.add_model_options()
     parser.add_fields(DataArguments)
     options = parser.read(argv)
+    if options.latent_noise is not None and not (options.num_samples and 0 <= options.latent_noise < math.inf):
+        parser.error("--latent_noise must be 0 or more, and needs --num_samples")
+    if options.num_samples and options.mode == "explicit":
+        parser.error("--num_samples votes over latent paths. Leave --mode explicit out")
     keep_results(options, "eval_results.json")
 
     from tempfile import TemporaryDirectory
 
     from ..data.loading import load_test_examples
     from ..data.overlap import warn_of_overlap
-    from ..evaluation.results import results_table, score
+    from ..evaluation.results import results_table, score, votes_table
     from ..storage import Run
 
     datasets = {
@@ -36,7 +43,12 @@ def run(argv: Sequence[str]) -> None:
     model, trained = open_model(options.model, options), Run(options.model).trained_questions()
     for name, examples in datasets.items():
         warn_of_overlap(trained, examples, name)
-    decoding = {name: getattr(options, name) for name in ("mode", "num_latents", "max_new_tokens", "batch_size")}
+    if options.latent_noise is not None and (
+        options.num_latents == 0 or not (options.num_latents or model.config.num_latents)
+    ):
+        parser.error("There are no latents to put --latent_noise on. Leave it out, and the tokens are sampled")
+    names = "mode", "num_latents", "max_new_tokens", "batch_size", "num_samples", "latent_noise"
+    decoding = {name: getattr(options, name) for name in names}
     with TemporaryDirectory() as scratch:
         results = score(model, model.tokenizer, datasets, Path(options.output_dir or scratch), options.seed, **decoding)
-    print(results_table(results))
+    print(results_table(results) + (f"\n\n{votes_table(results)}" if options.num_samples else ""))

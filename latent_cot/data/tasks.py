@@ -41,7 +41,7 @@ def wordy_maze(draws: random.Random, doors: int) -> Problem:
 
 
 def two_mazes(draws: random.Random, doors: int) -> Problem:
-    """Two walks, neither of which depends on the other. The steps are one's and then the other's, and both ends count."""
+    """Two independent walks. The steps are those of one and then of the other, and both ends are asked for."""
     (first, rooms, end), (second, other_rooms, other_end) = maze(draws, doors), maze(draws, doors)
     return f"{first.removesuffix('?')} {second}", rooms + other_rooms, f"{end} {other_end}"
 

@@ -110,8 +110,9 @@ def predict(
                     **batch, max_new_tokens=max_new_tokens, return_dict_in_generate=True, **options
                 )
                 rows, latents = result.sequences.tolist(), result.latent_mask.sum(dim=1).tolist()
-            seconds = (time.perf_counter() - start) / len(indices)
-            for index, row, steps in zip(indices, rows, latents, strict=True):
+            seconds = (time.perf_counter() - start) / len(rows)
+            owners = [index for index in indices for _ in range(len(rows) // len(indices))]
+            for index, row, steps in zip(owners, rows, latents, strict=True):
                 ids, reference = until_eos(model, row), references[index]
                 output = tokenizer.decode(ids, skip_special_tokens=True)
                 verdicts = answers_match(output, reference), _is_well_formed(output, reference)

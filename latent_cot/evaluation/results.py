@@ -14,21 +14,27 @@ from ..data.loading import MARK, describe
 from ..files import versions, write_json, write_lines
 from ..model import LatentCoTForCausalLM
 from .loop import Prediction, predict, summarise
+from .voting import vote
 
 RESULTS_VERSION = 1
 RESULTS_FILE, PREDICTIONS_FILE = "eval_results.json", "predictions.jsonl"
 
 
-def _line(name: str, prediction: Prediction) -> str:
+def _line(name: str, prediction: Prediction, samples: Sequence[Prediction] = ()) -> str:
     # Without the time, two runs write the same bytes.
     fields = {key: value for key, value in asdict(prediction).items() if key != "seconds"}
+    fields |= {"samples": [{"output": each.output, "correct": each.correct} for each in samples]} if samples else {}
     return json.dumps({"dataset": name, **fields}, ensure_ascii=False)
 
 
 def score(
     model: LatentCoTForCausalLM, tokenizer: Any, datasets: dict[str, Dataset], folder: Path, seed: int, **options: Any
 ) -> dict[str, dict[str, Any]]:
-    """Evaluate each data set with `predict(**options)`. An interrupted run keeps what it has answered."""
+    """Evaluate each data set with `predict(**options)`. An interrupted run keeps what it has answered.
+
+    With `num_samples` among the options, each question is also answered so many times with `latent_noise`.
+    """
+    count, noise = options.pop("num_samples", None), options.pop("latent_noise", None)
     folder.mkdir(parents=True, exist_ok=True)
     trained_on = domain_of((model.config.training_record or {}).get("dataset") or "")
     mode, num_latents = options.get("mode", "latent"), options.get("num_latents")
@@ -41,10 +47,13 @@ def score(
             for prediction in predict(model, tokenizer, examples, progress=name, **options):
                 predictions.append(prediction)
                 print(_line(name, prediction), file=file, flush=True)
-        lines += [_line(name, prediction) for prediction in sorted(predictions, key=lambda each: each.index)]
+        samples, votes = vote(model, tokenizer, examples, count, noise, progress=name, **options) if count else ([], {})
+        predictions.sort(key=lambda each: each.index)
+        lines += [_line(name, each, samples and samples[each.index]) for each in predictions]
         write_lines(folder / PREDICTIONS_FILE, lines)
         about = describe(examples)
         results[name] = summarise(predictions) | {
+            **votes,
             "split": about["split"],
             "source": examples.info.description.removeprefix(MARK),
             "in_domain": domain_of(about["dataset"]) == trained_on,
@@ -64,6 +73,17 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def votes_table(results: dict[str, dict[str, Any]]) -> str:
+    """What `num_samples` has added to the results."""
+    names, count = ("sample_accuracy", "majority_accuracy", "pass_at_k"), next(iter(results.values()))["num_samples"]
+    rows = [
+        [name, "tokens" if result["latent_noise"] is None else result["latent_noise"]]
+        + [f"{100 * result[key]:.2f}" for key in names]
+        for name, result in results.items()
+    ]
+    return markdown_table(["Data", "Noise", "One sample %", f"Majority of {count} %", f"pass@{count} %"], rows)
 
 
 def results_table(results: dict[str, dict[str, Any]]) -> str:

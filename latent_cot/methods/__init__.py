@@ -4,6 +4,7 @@ from ..training import LatentCoTTrainer
 from .coconut import CoconutConfig, CoconutTrainer
 from .codi import CODIConfig, CODITrainer
 from .colar import CoLaRConfig, CoLaRTrainer
+from .colar_grpo import CoLaRGRPOConfig, CoLaRGRPOTrainer
 from .cot_sft import CoTSFTConfig, CoTSFTTrainer
 from .latent_sft import LatentSFTConfig, LatentSFTTrainer
 from .mux import MUXConfig, MUXTrainer
@@ -20,6 +21,7 @@ METHODS: dict[str, type[LatentCoTTrainer]] = {
     "mux": MUXTrainer,
     "coconut": CoconutTrainer,
     "colar": CoLaRTrainer,
+    "colar_grpo": CoLaRGRPOTrainer,
     "latent_sft": LatentSFTTrainer,
     "cot_sft": CoTSFTTrainer,
     "no_cot": NoCoTTrainer,
@@ -30,6 +32,8 @@ __all__ = [
     "CODIConfig",
     "CODITrainer",
     "CoLaRConfig",
+    "CoLaRGRPOConfig",
+    "CoLaRGRPOTrainer",
     "CoLaRTrainer",
     "CoTSFTConfig",
     "CoTSFTTrainer",

@@ -14,6 +14,7 @@ import torch
 from ..data import Encoder, Row, TextFormat
 from ..engine import pack, run_trunk, targets
 from ..errors import LatentCoTError
+from ..losses.policy import gaussian_log_probs
 from ..model import LatentCoTForCausalLM
 from ..model.weights import gathered
 from ..training import (
@@ -30,6 +31,7 @@ from ..training import (
 
 SEPARATOR = "###"
 PROMPT = "Question: {{question}} Let's think step by step:(Thinking speed: {rate})"
+FORMAT = TextFormat(opening=SEPARATOR, step_separator="\n", answer_prefix=SEPARATOR, answer_template="Answer:{answer}")
 MAX_LATENTS, HEAD_WIDTH = 64, 2048
 
 
@@ -110,17 +112,11 @@ class CoLaRTrainer(LatentCoTTrainer):
     config_class = CoLaRConfig
 
     def text_format(self) -> TextFormat:
-        return TextFormat(
-            prompt_template=PROMPT.format(rate=self.args.compression_rate),
-            opening=SEPARATOR,
-            step_separator="\n",
-            answer_prefix=SEPARATOR,
-            answer_template="Answer:{answer}",
-        )
+        return replace(FORMAT, prompt_template=PROMPT.format(rate=self.args.compression_rate))
 
     def _embedding_scale(self, model: LatentCoTForCausalLM) -> float:
         table = model.get_input_embeddings().weight
-        if model.config.method == self.method or table.is_meta:
+        if model.config.feedback == "gaussian" or table.is_meta:
             return model.config.embedding_scale
         with gathered([table]):
             return table.std().item()
@@ -166,7 +162,7 @@ class CoLaRTrainer(LatentCoTTrainer):
         outputs, counts = model(inputs), num_items_in_batch
         error, log_std = outputs["mean"] - outputs["target"], outputs["log_std"]
         if self.args.latent_loss == "nll":
-            latent = (error / log_std.exp()).square() / 2 + log_std + math.log(2 * math.pi) / 2
+            latent = -gaussian_log_probs(outputs["target"], outputs["mean"], log_std)
         else:
             latent = (error + log_std.exp() * torch.randn_like(error)).square()
         terms = {

@@ -1,0 +1,63 @@
+"""Several answers to each question: whether any is right, and whether the commonest is."""
+
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from datasets import Dataset
+from torch import Tensor
+
+from ..model import LatentCoTForCausalLM
+from .extraction import extract_answer
+from .loop import Prediction, predict, sorted_batches
+from .matching import answers_match
+
+# The default noise, as a share of the latents' own root mean square, which differs a hundredfold between methods.
+NOISE_SHARE = 0.5
+
+
+def majority(outputs: Sequence[str]) -> int | None:
+    """The place of an output with the commonest answer. Between equals the first wins, and no answer is no vote."""
+    votes: dict[tuple[int, str], int] = {}
+    for place, output in enumerate(outputs):
+        if (answer := extract_answer(output)) is not None:
+            same = (key for key in votes if answer == key[1] or answers_match(output, key[1]))
+            key = next(same, (place, answer))
+            votes[key] = votes.get(key, 0) + 1
+    return max(votes, key=votes.__getitem__)[0] if votes else None
+
+
+def default_noise(model: LatentCoTForCausalLM, tokenizer: Any, question: str) -> float:
+    """A noise that suits the size of the first latent for this question."""
+    sizes = []
+
+    def measure(_: int, latent: Tensor) -> Tensor:
+        sizes.append(latent.float().square().mean().sqrt().item())
+        return latent
+
+    batch = next(sorted_batches(tokenizer, [question], 1))[1]
+    model.generate_latent(**batch, num_latents=1, edit_latent=measure, max_new_tokens=1)
+    return float(f"{NOISE_SHARE * sizes[-1]:.2g}") if sizes else 0.0
+
+
+def vote(
+    model: LatentCoTForCausalLM, tokenizer: Any, examples: Dataset, count: int, noise: float | None, **options: Any
+) -> tuple[list[list[Prediction]], dict[str, Any]]:
+    """`count` samples for each example, and their summary. Without latents, the tokens are sampled instead."""
+    if model.config.num_latents if options.get("num_latents") is None else options["num_latents"]:
+        noise = default_noise(model, tokenizer, examples[0]["question"]) if noise is None else noise
+    sampling = {"do_sample": True, "top_k": 0} if noise is None else {"latent_noise": noise}
+    options["batch_size"] = max(options.get("batch_size", 32) // count, 1)
+    samples: list[list[Prediction]] = [[] for _ in range(len(examples))]
+    for prediction in predict(model, tokenizer, examples, num_return_sequences=count, **sampling, **options):
+        samples[prediction.index].append(prediction)
+    winners = [majority([each.output for each in own]) for own in samples]
+    return samples, {
+        "num_samples": count,
+        "latent_noise": noise,
+        "sample_accuracy": fmean(each.correct for own in samples for each in own),
+        "pass_at_k": fmean(any(each.correct for each in own) for own in samples),
+        "majority_accuracy": fmean(
+            at is not None and own[at].correct for own, at in zip(samples, winners, strict=True)
+        ),
+    }

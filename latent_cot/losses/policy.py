@@ -1,0 +1,27 @@
+"""Group-relative policy optimisation, for actions that are vectors or tokens."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Beyond this, a ratio would overflow, and the gradient is clipped anyway.
+MAX_LOG_RATIO = 20.0
+
+
+def gaussian_log_probs(values: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
+    """The log-density of each element under its own normal distribution."""
+    return -(((values - mean) / log_std.exp()).square() + math.log(2 * math.pi)) / 2 - log_std
+
+
+def group_advantages(rewards: Tensor) -> Tensor:
+    """Rewards (questions, G), less their group's mean, over its sample deviation. Equal rewards give exactly 0."""
+    centred = (rewards := rewards - rewards[:, :1]) - rewards.mean(dim=1, keepdim=True)
+    return centred / (rewards.std(dim=1, keepdim=True) + 1e-8)
+
+
+def clipped_losses(new: Tensor, old: Tensor, advantages: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
+    """`−min(ρA, clip(ρ, 1 − ε, 1 + ε)·A)` for log-probabilities (M,), with ρ = exp(new − old), and where it clips."""
+    ratio = (new - old).clamp(max=MAX_LOG_RATIO).exp()
+    free, bounded = ratio * advantages, ratio.clamp(1 - epsilon, 1 + epsilon) * advantages
+    return -torch.where(clipped := bounded < free, bounded, free), clipped

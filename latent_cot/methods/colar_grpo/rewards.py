@@ -1,0 +1,76 @@
+"""Scores rollouts, with functions that are written as for TRL's `GRPOTrainer`."""
+
+import inspect
+import math
+import os
+import pkgutil
+import sys
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import LatentCoTError, first_line
+from ...evaluation import answers_match
+
+RewardFunction = Callable[..., Sequence[float | None]]
+ARGUMENTS = ("prompts", "completions", "completion_ids", "answer", "num_latents", "trainer_state")
+
+
+def right_answer(completions: list[str], answer: list[str], **kwargs: Any) -> list[float]:
+    """1 where the grader accepts a completion, and otherwise 0."""
+    return [float(answers_match(*pair)) for pair in zip(completions, answer, strict=True)]
+
+
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _resolved(function: Any) -> RewardFunction:
+    if isinstance(function, str):
+        # A console script does not search the folder that it is run in.
+        sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
+        try:
+            function = pkgutil.resolve_name(function)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise LatentCoTError(
+                f"The reward function {function} was not found: {first_line(error)} Name it as module.function."
+            ) from error
+    if isinstance(function, torch.nn.Module) or inspect.iscoroutinefunction(function):
+        raise LatentCoTError(f"{_name(function)} cannot give rewards as it is. Call it from an ordinary function.")
+    try:
+        inspect.signature(function).bind(**dict.fromkeys(ARGUMENTS))
+    except TypeError as error:
+        raise LatentCoTError(
+            f"The reward function {_name(function)} is called with {', '.join(ARGUMENTS)} ({error}). Take those that "
+            "it needs, and **kwargs."
+        ) from error
+    return function
+
+
+class Rewards:
+    """The weighted sum of reward functions. One that gives `None` for a rollout adds nothing to it."""
+
+    def __init__(self, functions: Any, weights: list[float] | None) -> None:
+        functions = functions if isinstance(functions, list | tuple) else [functions]
+        self.functions = [_resolved(function) for function in functions if function is not None] or [right_answer]
+        self.weights = weights or [1.0] * len(self.functions)
+        if len(self.weights) != len(self.functions):
+            raise LatentCoTError(f"reward_weights needs one weight for each of {len(self.functions)} reward functions.")
+
+    def __call__(self, **arguments: Any) -> Tensor:
+        """(R,) for the `ARGUMENTS` of R rollouts."""
+        total = torch.zeros(len(arguments["completions"]), dtype=torch.float64)
+        for function, weight in zip(self.functions, self.weights, strict=True):
+            given: Any = function(**arguments)
+            values = given.tolist() if hasattr(given, "tolist") else given
+            fits = isinstance(values, list | tuple) and len(values) == len(total)
+            if not fits or not all(each is None or (isinstance(each, Real) and math.isfinite(each)) for each in values):
+                raise LatentCoTError(
+                    f"The reward function {_name(function)} returned {str(given)[:80]}. It must return a list with a "
+                    f"finite number, or None, for each of the {len(total)} completions."
+                )
+            total += weight * total.new_tensor([each or 0.0 for each in values])
+        return total

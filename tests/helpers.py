@@ -106,6 +106,11 @@ def as_colar(model, stops=False):
     return model
 
 
+def wordiness(completions, **kwargs):
+    """A reward that differs between the rollouts of an untrained model."""
+    return [len(text.encode()) for text in completions]
+
+
 def make_trainer(folder, model=None, method="pmps", rows=RAGGED, peft_config=None, extra=None, **settings):
     trainer_class = METHODS[method]
     defaults = {"max_steps": 3, "per_device_train_batch_size": 5, "save_strategy": "no", "disable_tqdm": True}
@@ -113,7 +118,7 @@ def make_trainer(folder, model=None, method="pmps", rows=RAGGED, peft_config=Non
     extra = {"processing_class": make_tokenizer()} | (extra or {})
     model = make_model() if model is None else model
     if method == "colar_grpo":
-        model, extra = as_colar(model), {"reward_funcs": lambda completions, **_: [*map(len, completions)]} | extra
+        model, extra = model if isinstance(model, str) else as_colar(model), {"reward_funcs": wordiness} | extra
     return trainer_class(model, args=args, train_dataset=rows, peft_config=peft_config, **extra)
 
 

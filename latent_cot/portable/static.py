@@ -45,13 +45,14 @@ class StaticContext(Context):
         self.step = model.get_compiled_call(config.compile_config) if _compiles(model, config) else model
 
     def run(self, embeds: Tensor, mask: Tensor, cache: Any, keep: int) -> Tensor:
+        inputs = self.inputs(embeds, mask, cache) | {"output_hidden_states": True}
         if not self.cached:
-            return super().run(embeds, mask, cache, keep)
-        inputs = self.inputs(embeds, mask, cache)
+            # Asked for its states here, the backbone installs its hooks for them, which it cannot do in a graph.
+            return self.backbone.base_model(**inputs).last_hidden_state[:, -keep:].to(embeds)
         # A slice has strides that differ from step to step.
         inputs["position_ids"] = inputs["position_ids"].clone(memory_format=torch.contiguous_format)
         inputs["attention_mask"] = nn.functional.pad(mask, (0, self.size - mask.shape[1]))
-        output = self.step(**inputs, logits_to_keep=mask.new_empty(0, dtype=torch.long), output_hidden_states=True)
+        output = self.step(**inputs, logits_to_keep=mask.new_empty(0, dtype=torch.long))
         # A CUDA graph writes its next output to the same memory.
         return output.hidden_states[-1][:, -keep:].to(embeds, copy=True)
 

@@ -7,15 +7,16 @@ import os
 import platform
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
 import torch
 
 from latent_cot.files import versions, write_json
-from tests.benchmarks import sides
+from tests.benchmarks import launches, sides
 
-PARTS = ("train", "generate", "codi", "growth", "qwen", "memory")
+PARTS = ("train", "generate", "launches", "parallel", "codi", "growth", "qwen", "memory")
 
 
 def alternate(function, setup, rounds, names, **options):
@@ -86,6 +87,25 @@ def growth(setup, rounds):
     }
 
 
+def counts(data, rounds):
+    return {
+        name: {side: launches.measure(launches.tiny(data, name), side, rounds) for side in ("ours", "official")}
+        for name in launches.TINY
+    }
+
+
+def parallel(setup, rounds):
+    """24 latents, one after another and in three iterations."""
+    results = {}
+    for name, iterations in [("sequential", None), ("parallel", 3)]:
+        changes = {"num_latents": 24, "num_iterations": iterations}
+        own = replace(setup, shape=replace(setup.shape, **changes))
+        results[name] = launches.measure(launches.tiny(setup.data, "gpt2", **changes), "ours", rounds)
+        results[name] |= ours_alone(own, rounds, batch=4)
+        results[name] |= summary(alternate(sides.generate, own, rounds, ("ours",), questions={1: 4}))["ours"]
+    return results
+
+
 def native_dtype(device):
     """The paper's bfloat16, unless this is a CPU that only emulates it."""
     info = Path("/proc/cpuinfo")
@@ -96,7 +116,7 @@ def main():
     parser = argparse.ArgumentParser("python -m tests.benchmarks", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="Holds backbones/, gsm8k_aug/, math/ and math500/.")
     parser.add_argument("--json", type=Path, required=True, help="Gets the results.")
-    parser.add_argument("--quick", action="store_true", help="Only GPT-2's shape, on fewer rows.")
+    parser.add_argument("--quick", action="store_true", help="Only train, generate and launches, on fewer rows.")
     parser.add_argument("--parts", nargs="+", choices=PARTS, help="By default all but memory, which is slow.")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--device", default="cpu")
@@ -114,6 +134,8 @@ def main():
         "train": lambda: training(setup("gpt2"), rounds),
         "codi": lambda: against_codi(setup("gpt2"), rounds),
         "generate": lambda: generation(setup("gpt2"), rounds, {1: 4, 32: 32} if quick else {1: 8, 32: 64}),
+        "launches": lambda: counts(options.data, rounds),
+        "parallel": lambda: parallel(setup("gpt2"), rounds),
         "growth": lambda: growth(setup("small"), rounds),
         "qwen": lambda: {
             "train": training(setup("qwen"), rounds),
@@ -132,7 +154,7 @@ def main():
         "quick": quick,
         "versions": versions(),
     }
-    for name in options.parts or PARTS[: 2 if quick else -1]:
+    for name in options.parts or PARTS[: 3 if quick else -1]:
         report[name] = found = parts[name]()
         if name == "train":
             report |= {"train_speedup": found["speedup"]["median"], "train_memory_ratio": found["memory_ratio"]}

@@ -10,7 +10,8 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 from transformers.pytorch_utils import Conv1D
 
-LORA = {"r": 128, "lora_alpha": 32, "lora_dropout": 0.1}
+RANK = 128
+LORA = {"r": RANK, "lora_alpha": 32, "lora_dropout": 0.1}
 
 
 def padded(rows, device, value=0, side="right"):
@@ -28,10 +29,12 @@ def next_token_loss(logits, labels):
 class OfficialCODI(nn.Module):
     """Two existing ids stand in for `<bot>` and `<eot>`, which costs the same."""
 
-    def __init__(self, backbone, num_latents):
+    def __init__(self, backbone, num_latents, rank=RANK):
         super().__init__()
         width, transposed = backbone.config.hidden_size, any(isinstance(part, Conv1D) for part in backbone.modules())
-        self.lm = get_peft_model(backbone, LoraConfig(**LORA, target_modules="all-linear", fan_in_fan_out=transposed))
+        self.lm = get_peft_model(
+            backbone, LoraConfig(**LORA | {"r": rank}, target_modules="all-linear", fan_in_fan_out=transposed)
+        )
         self.projector = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Linear(width, width), nn.LayerNorm(width))
         self.num_latents, self.embed = num_latents, backbone.get_input_embeddings()
 

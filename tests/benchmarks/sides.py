@@ -18,7 +18,8 @@ from latent_cot.losses import prototype_loss
 from latent_cot.methods import METHODS
 from latent_cot.methods.codi import Reasoning
 from latent_cot.recipes.memory import estimate_memory, heaviest_batch
-from tests.benchmarks.official import LORA, OfficialCODI, ones, padded
+from tests.benchmarks.official import LORA, RANK, OfficialCODI, ones, padded
+from tests.helpers import make_tokenizer
 from tests.real import real_tokenizer
 
 
@@ -35,6 +36,8 @@ class Shape:
     text_tokens: int
     written_tokens: int
     overrides: tuple = ()
+    rank: int = RANK
+    num_iterations: int | None = None
 
 
 GSM, MATH = ("gsm8k_aug/gsm_train_7500.json", "gsm8k_aug/test.jsonl"), ("math/train.jsonl", "math500/test.jsonl")
@@ -55,7 +58,7 @@ class Setup:
 
     @property
     def tokenizer(self):
-        return real_tokenizer(self.shape.family, self.data)
+        return real_tokenizer(self.shape.family, self.data) if self.shape.family else make_tokenizer()
 
     def backbone(self):
         config = AutoConfig.from_pretrained(self.data / "backbones" / self.shape.folder, **dict(self.shape.overrides))
@@ -87,11 +90,12 @@ class Setup:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _our_trainer(setup, method, examples, batch, checkpointing):
+def our_trainer(setup, method, examples, batch, checkpointing):
     settings = {
         "per_device_train_batch_size": batch,
         "drop_last_step": setup.shape.train_file in GSM,
         "max_length": 2048,
+        "num_iterations": setup.shape.num_iterations,
     }
     settings |= {
         "bf16": setup.dtype == "bfloat16",
@@ -102,7 +106,11 @@ def _our_trainer(setup, method, examples, batch, checkpointing):
     with tempfile.TemporaryDirectory() as folder:
         args = METHODS[method].config_class(folder, **settings)
         trainer = METHODS[method](
-            model, args, train_dataset=examples, processing_class=setup.tokenizer, peft_config=LoraConfig(**LORA)
+            model,
+            args,
+            train_dataset=examples,
+            processing_class=setup.tokenizer,
+            peft_config=LoraConfig(**LORA | {"r": setup.shape.rank}),
         )
     if checkpointing:
         trainer.model.activation_checkpointing_enable()
@@ -131,7 +139,7 @@ def train(setup, rounds, side, batch=None, repeats=1, checkpointing=False):
         module = loss_of = OfficialCODI(setup.backbone(), setup.shape.num_latents).to(setup.device)
         decoder = module.lm.get_base_model().base_model
     else:
-        trainer = _our_trainer(setup, side, examples, batch, checkpointing)
+        trainer = our_trainer(setup, side, examples, batch, checkpointing)
         module, decoder = trainer.model, trainer.model.backbone.base_model
         result["estimated_bytes"] = estimate_memory(trainer, heaviest_batch(trainer, batch), 1)["DDP"]
 
@@ -177,7 +185,8 @@ def generate(setup, rounds, side, questions):
     if side == "official":
         model = OfficialCODI(backbone, shape.num_latents).to(setup.device, backbone.dtype).eval()
     elif side == "ours":
-        model = LatentCoTForCausalLM.from_backbone(backbone, shape.num_latents).to(setup.device)
+        model = LatentCoTForCausalLM.from_backbone(backbone, shape.num_latents, num_iterations=shape.num_iterations)
+        model.to(setup.device)
         model.config.answer_prefix_ids = setup.tokenizer.encode("The answer is:", add_special_tokens=False)
     backbone.to(setup.device)
 

@@ -1,5 +1,6 @@
 import copy
 
+from tests.benchmarks import launches
 from tests.benchmarks.official import OfficialCODI
 from tests.helpers import SUMS, assert_close, make_model, make_trainer
 
@@ -14,3 +15,10 @@ def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
     )
     rows = trainer.train_dataset.to_list()
     assert_close(official(rows), trainer.compute_loss(trainer.model.eval(), trainer.data_collator(rows)))
+
+
+def test_a_step_on_gpt2_takes_at_most_8000_operators(shared):
+    setup = launches.tiny(shared, "gpt2", batch=8)
+    examples = setup.examples(setup.shape.train_file, 0, 8)
+    operators = launches.counted(launches.stepper(setup, "ours", examples), setup.encode(examples))
+    assert 4000 < operators.names.total() <= 8000

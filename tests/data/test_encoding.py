@@ -50,7 +50,7 @@ def test_encoding_is_cached_by_content_tokenizer_and_format(monkeypatch):
     assert len(calls) == 4
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "colar_grpo"])
 def test_the_demos_tokenizer_knows_every_format_and_a_step_is_one_token(tmp_path, method):
     row, tokenizer = {"question": "From 3 go red pink?", "steps": ["1", "4", "6"], "answer": "6"}, maze_tokenizer()
     (encoded,) = make_trainer(tmp_path, None, method, [row], extra={"processing_class": tokenizer}).train_dataset

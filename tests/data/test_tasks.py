@@ -1,11 +1,13 @@
 import json
 import re
+from itertools import accumulate
 
 import pytest
 
 from latent_cot import LatentCoTError, load_examples, load_model
 from latent_cot.comparison.runs import merit
 from latent_cot.data import tasks
+from latent_cot.data.loading import read_examples
 from latent_cot.recipes.small_backbone import tokenizer_for
 from tests.helpers import SMALL, make_model, make_trainer, write_jsonl
 
@@ -139,3 +141,21 @@ def test_a_tie_goes_to_whoever_got_there_first_and_a_solved_run_may_stop(cli, tm
     cli("compare", tmp_path / "plan.yaml", "--methods", "no_cot", "--seeds", 0, *words)
     (run,) = json.loads((tmp_path / "out/comparison.json").read_text())["variants"]["no_cot"]["runs"]
     assert run["accuracy"] == run["curve"][-1][1] == 1 and run["curve"][-1][0] < 100
+
+
+def test_two_mazes_are_two_walks_through_the_maze():
+    for row in load_examples("two-mazes-3"):
+        walks = [walk.split() for walk in row["question"][:-1].split("From ")[1:]]
+        rooms = [
+            [*accumulate(doors, lambda at, door: tasks.DOORS[door][at - 1], initial=int(start))]
+            for start, _, *doors in walks
+        ]
+        assert row["steps"] == [str(room) for walk in rooms for room in walk[1:]]
+        assert row["answer"] == f"{rooms[0][3]} {rooms[1][3]}"
+
+
+@pytest.mark.parametrize("task", tasks.TASKS)
+def test_a_task_is_the_same_with_the_reader_as_without(task):
+    direct, read = load_examples(task, "test"), read_examples(task, "test")[0]
+    assert (direct.to_list(), direct.features, direct.split) == (read.to_list(), read.features, read.split)
+    assert (direct.info.description, direct.info.dataset_name) == (read.info.description, read.info.dataset_name)

@@ -32,7 +32,7 @@ RANKS = {"CUDA_VISIBLE_DEVICES": ",".join(gpus[:2]) if TWO_GPUS else ""}
 
 SAME_AS_DDP = ["zero2-pmps", "zero3-pmps-checkpointing"]
 SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "zero3_offload-pmps-lora"]
-RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora"]
+RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora", "ddp-colar_grpo-lora"]
 OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
 IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_offload")]
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
@@ -40,8 +40,9 @@ CASES = [
     # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
     "zero3-pmps-still",
     *("ddp-pmps", "ddp-pmps-lora", "ddp-pmps-checkpointing", *SAME_AS_DDP, *SAME_AS_DDP_WITH_LORA),
+    *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora", "zero3-mux-lora"),
     *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
-    *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora"),
+    *("ddp-pmps-lora-parallel", "zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-compiled"),
     *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
     *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower", "ddp-pmps-readout", "zero3-pmps-readout"),
 ]
@@ -83,7 +84,8 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
 @pytest.mark.parametrize(
     ("case", "reference"),
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
-    + [("zero3-pmps-readout", "ddp-pmps-readout")]
+    + [("zero3-pmps-readout", "ddp-pmps-readout"), ("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
+    + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-mux-lora", "ddp-mux-lora")]
     + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
     + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],
 )

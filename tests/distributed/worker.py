@@ -14,7 +14,7 @@ from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from latent_cot.methods import METHODS
 from latent_cot.model.weights import collect
-from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora
+from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora, wordiness
 
 # In this order, the first rank's first micro-batch of each step has no chain.
 ROWS = [*RAGGED[:2], *RAGGED[2:4], *SUMS[:4], *RAGGED[:2], *SUMS[2:8]]
@@ -61,13 +61,18 @@ def run_case(folder, case):
     # Far below what bfloat16 can add to a weight of 1.
     settings |= {"learning_rate": 1e-5, "adam_epsilon": 1e-8} if "gently" in options else {}
     settings |= {"learning_rate": 1e-5} if "slower" in options else {}
+    settings |= {"num_latents": 3, "num_iterations": 2} if "parallel" in options else {}
+    settings |= {"torch_compile": True, "torch_compile_backend": "aot_eager"} if "compiled" in options else {}
+    source = "trained" if "still" in options else "gpt2" if "gpt2" in options else "llama"
+    source = "ddp-colar-lora" if method == "colar_grpo" else source
     trainer_class, name = METHODS[method], case.replace("-stopped", "-resumed").removesuffix("-slower")
     trainer = trainer_class(
-        str(folder / ("trained" if "still" in options else "gpt2" if "gpt2" in options else "llama")),
+        str(folder / source),
         trainer_class.config_class(output_dir=str(folder / name), **settings),
         train_dataset=ROWS,
         peft_config=lora(init_lora_weights="still" in options) if "lora" in options else None,
         callbacks=[Stop()] if "stopped" in options else [],
+        **{"reward_funcs": wordiness} if method == "colar_grpo" else {},
     )
     start = collect(trainer.model, trainer.model.trained_tensors())
     before = trainer.predict(EVALUATION).metrics["test_accuracy"] if "still" in options else None

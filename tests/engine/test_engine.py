@@ -4,10 +4,12 @@ import weakref
 
 import pytest
 import torch
+from torch.nn import functional as F
 
 from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
+from latent_cot.engine.kernel import as_bias, attention
 from tests import reference
-from tests.helpers import DEVICE, assert_close, make_backbone, make_trainer, on_device, whole_batch
+from tests.helpers import DEVICE, assert_close, make_backbone, make_model, make_trainer, on_device, whole_batch
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -16,6 +18,8 @@ def test_trunk_and_branch_equal_each_sequence_alone(seed):
     backbone = make_backbone("mistral", sliding_window=draw.choice([3, 6, None])) if seed % 2 else make_backbone()
     prepare_backbone(backbone)
     rows = [draw.choices(range(300), k=draw.randint(1, 40)) for _ in range(draw.randint(1, 7))]
+    # Long enough for the others to get a bucket of their own.
+    rows[0] += [7] * 200 * (seed > 3)
     tails = [draw.choices(range(300), k=draw.randint(1, 6)) for _ in rows]
     forks, kept = [draw.randint(1, len(row)) for row in rows], [draw.randint(1, 3) for _ in rows]
     vectors, trunk, tail = torch.randn(3, len(rows), 32), pack(rows), pack(tails, tail=True)
@@ -36,9 +40,9 @@ def test_in_bfloat16_a_latent_step_is_as_exact_as_the_trunk_where_scores_are_lar
     shape = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "head_dim": 64}
     backbone = make_backbone("qwen2", **shape, num_hidden_layers=1, rope_parameters={"rope_theta": 1e6}).bfloat16()
     # In the dimensions that rotate slowest, these biases add 750 to every score.
-    bias, attention = torch.zeros(64), backbone.model.layers[0].self_attn
+    bias, layer = torch.zeros(64), backbone.model.layers[0].self_attn
     bias[24:32] = bias[56:] = 1
-    attention.k_proj.bias.copy_(54 * bias), attention.q_proj.bias.copy_(7 * bias.repeat(2))
+    layer.k_proj.bias.copy_(54 * bias), layer.q_proj.bias.copy_(7 * bias.repeat(2))
     prepare_backbone(backbone.to(DEVICE))
     trunk = on_device(pack([[*torch.randint(2, 250, (40,)).tolist(), 7] for _ in range(4)]))
     with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast):
@@ -87,3 +91,32 @@ def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
     del branch
     gc.collect()
     assert stored and all(key() is None for key in stored)
+
+
+@pytest.mark.parametrize(("rows", "key_heads"), [(1, 4), (3, 4), (3, 2)])
+def test_attention_with_dropout_is_the_formula_under_the_same_mask(rows, key_heads):
+    torch.manual_seed(0)
+    query, key, value = qkv = [torch.randn(3, heads, 5, 8, requires_grad=True) for heads in (4, key_heads, key_heads)]
+    visible, probe = (torch.rand(rows, 1, 5, 5) < 0.7) | torch.eye(5).bool(), torch.randn(3, 4, 5, 8)
+    torch.manual_seed(1)
+    actual = attention(query, key, value, as_bias(visible, query, key, 0.25), 0.25, 0.3)
+    torch.manual_seed(1)
+    key, value = (part.repeat_interleave(4 // key_heads, dim=1) for part in (key, value))
+    weights = (0.3 * query @ key.mT).masked_fill(~visible, -torch.inf).softmax(-1)
+    expected = torch.native_dropout(weights, 0.25, True)[0] @ value
+    assert_close(actual, expected)
+    assert_close(*(torch.autograd.grad(output, qkv, probe) for output in (actual, expected)))
+
+
+def test_attention_keeps_cudnn_out_and_every_step_reads_one_buffer(tmp_path, monkeypatch):
+    trainer, calls, stock = make_trainer(tmp_path, make_model(num_latents=5)), [], F.scaled_dot_product_attention
+
+    def watched(query, key, *args, **kwargs):
+        calls.append((torch.backends.cuda.cudnn_sdp_enabled(), kwargs.get("is_causal"), key.data_ptr()))
+        return stock(query, key, *args, **kwargs)
+
+    monkeypatch.setattr(F, "scaled_dot_product_attention", watched)
+    outputs = trainer.model(whole_batch(trainer))
+    buffers = [address for _, causal, address in calls if not causal]
+    assert outputs and len(buffers) == 2 * 6 and len(set(buffers)) == 2
+    assert not any(cudnn for cudnn, _, _ in calls) and torch.backends.cuda.cudnn_sdp_enabled()

@@ -28,6 +28,7 @@ ROWS = [
     for a, b in [(1, 2), (4, 4), (2, 0), (3, 3)]
 ]
 QUESTIONS = [row["question"] for row in ROWS]
+SUPERVISED = [method for method in METHODS if method != "colar_grpo"]
 WITHOUT_NOISE = {"colar": {"training_rates": [2]}, "latent_sft": {"gumbel_scale": 0.0, "max_steps": 150}}
 STANDALONE = """
 import json
@@ -46,14 +47,14 @@ def trainer_for(folder, method, model=None, **options):
 
 def test_each_method_memorises_and_answers_after_a_reload_without_the_library(tmp_path):
     lengths = {}
-    for method in METHODS:
+    for method in SUPERVISED:
         options = MEMORISE | {"max_steps": 100} | WITHOUT_NOISE.get(method, {})
         trainer = trainer_for(tmp_path / method, method, rows=ROWS, **options)
         trainer.train()
         assert trainer.evaluate(ROWS)["eval_accuracy"] == 1, method
         trainer.save_model()
         names = {name.split(".")[0] for name in load_file(tmp_path / method / "model.safetensors")}
-        assert names <= {"backbone", "projector", "markers"}
+        assert names <= {"backbone", "projector", "markers", "placeholder"}
         batch = trainer.processing_class(QUESTIONS[:1], return_tensors="pt")
         lengths[method] = int(trainer.model.generate_latent(**batch, return_dict_in_generate=True).latent_mask.sum())
     # Three tokens of chain, in blocks of two, are two latents.
@@ -61,14 +62,16 @@ def test_each_method_memorises_and_answers_after_a_reload_without_the_library(tm
         "pmps": 3,
         "codi": 3,
         "sim_cot": 3,
+        "pccot": 3,
+        "mux": 3,
         "coconut": 2,
         "colar": 2,
         "latent_sft": 2,
         "cot_sft": 0,
         "no_cot": 0,
     }
-    lines = run_without_library(STANDALONE, json.dumps(QUESTIONS), *METHODS, cwd=tmp_path).stdout.splitlines()
-    outputs = dict(zip(METHODS, map(json.loads, lines[-len(METHODS) :]), strict=True))
+    lines = run_without_library(STANDALONE, json.dumps(QUESTIONS), *SUPERVISED, cwd=tmp_path).stdout.splitlines()
+    outputs = dict(zip(SUPERVISED, map(json.loads, lines[-len(SUPERVISED) :]), strict=True))
     assert all(
         answers_match(text, row["answer"]) for texts in outputs.values() for text, row in zip(texts, ROWS, strict=True)
     )
@@ -149,7 +152,7 @@ def test_coconuts_curriculum_and_optimiser_resets(tmp_path, reset, expected):
     assert seen == list(zip([2] * 4 + [4] * 4, expected, strict=True))
 
 
-@pytest.mark.parametrize("method", ["coconut", "sim_cot"])
+@pytest.mark.parametrize("method", ["coconut", "sim_cot", "mux"])
 def test_a_method_that_needs_delimited_steps_says_so(tmp_path, method):
     with pytest.raises(LatentCoTError, match=f"{method} needs delimited steps"):
         make_trainer(tmp_path, method=method, rows=[{"problem": "1+1?", "solution": "It is two. So \\boxed{2}."}])

@@ -11,7 +11,7 @@ from latent_cot.comparison.plan import Plan
 from latent_cot.methods import METHODS
 from latent_cot.recipes.parsing import read_yaml
 from latent_cot.recipes.recipe import Recipe
-from tests.helpers import ROOT, SUMS, make_backbone, make_trainer, write_jsonl
+from tests.helpers import ROOT, SMALL, SUMS, make_backbone, make_trainer, write_jsonl
 from tests.real import real_tokenizer
 
 RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml"))
@@ -46,14 +46,20 @@ def small(shared, tmp_path_factory):
 def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
     settings = read_yaml(ROOT / file)
     family = next(family for name, family in FAMILIES.items() if name in settings["model_name_or_path"])
-    flags = f"--model_name_or_path {small / family} --data_dir {small} --max_steps 2 --effective_batch_size 2"
+    backbone = small / family
+    if settings["method"] == "colar_grpo":
+        extra = {"processing_class": real_tokenizer(family)}
+        make_trainer(
+            backbone := tmp_path / "colar", str(small / family), "colar", extra=extra, **SMALL["colar"]
+        ).save_model()
+    flags = f"--model_name_or_path {backbone} --data_dir {small} --max_steps 2 --effective_batch_size 2"
     flags = f"{flags} --save_strategy no --logging_steps 1 --disable_tqdm true".split()
     if "variants" in settings:
         options = Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path)
         plan = Plan.read(ROOT / file, flags, options)
         recipe = [plan.recipe(variant, 0, 0) for variant in plan.variants][-1]
     else:
-        recipe = Recipe.from_command_line([str(ROOT / file), *flags, "--output_dir", str(tmp_path)])
+        recipe = Recipe.from_command_line([str(ROOT / file), *flags, "--output_dir", str(tmp_path / "run")])
     output = recipe.build_trainer().train()
     assert output.global_step == 2 and torch.tensor(output.training_loss).isfinite()
     assert "effective_batch_size" in settings and "# *" in (ROOT / file).read_text()
@@ -94,6 +100,9 @@ def test_the_papers_settings_and_a_batch_that_any_number_of_devices_keeps(name):
 def test_a_dry_run_needs_no_weights_writes_nothing_and_counts_as_the_trainer_does(
     cli, backbone_dir, sums_file, tmp_path, method
 ):
+    if method == "colar_grpo":
+        make_trainer(colar := tmp_path / "colar", str(backbone_dir), "colar", **SMALL["colar"]).save_model()
+        backbone_dir = colar
     bare = shutil.copytree(backbone_dir, tmp_path / "bare", ignore=shutil.ignore_patterns("*.safetensors"))
     flags = ["--dataset_name", sums_file, "--output_dir", tmp_path / "out", "--method", method, "--push_to_hub"]
     text = cli("train", "--model_name_or_path", bare, *flags, "--dry_run")

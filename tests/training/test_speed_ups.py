@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 from latent_cot.engine import dropout
 from latent_cot.methods import METHODS
 from latent_cot.model.adapters import add_adapters
+from latent_cot.training import lean_lora
 from latent_cot.training.lean_layers import LeanDropout, streamline
 from latent_cot.training.lean_lora import LeanLoraLinear
 from tests.helpers import (
@@ -96,3 +97,30 @@ def test_a_step_never_reads_from_the_device(tmp_path, method):
         assert reads.calls == []
         loss.item()
     assert reads.calls == ["item"]
+
+
+@pytest.mark.parametrize("rows", [1, 20, 10**6])
+def test_a_steps_passes_share_the_adapters_and_give_pefts_gradient_whatever_ran_before(tmp_path, monkeypatch, rows):
+    monkeypatch.setattr(lean_lora, "MOST_WAITING_ROWS", rows)
+    trainer = make_trainer(tmp_path, make_model("llama"), peft_config=lora())
+    loss = trainer.compute_loss(trainer.model.train(), whole_batch(trainer))
+    torch.autograd.grad(loss, trainer.model.markers.weight, retain_graph=True)
+    loss.backward(retain_graph=True), loss.backward()
+    twice = gradients(trainer.model)
+    monkeypatch.setattr(LeanLoraLinear, "_is_plain", lambda self: False)
+    trainer.model.zero_grad()
+    (2 * trainer.compute_loss(trainer.model, whole_batch(trainer))).backward()
+    assert_same_gradients(twice, gradients(trainer.model))
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma", "olmo2"])
+def test_a_norm_is_replaced_only_by_what_it_computes(family):
+    stock = make_backbone(family).requires_grad_(False)
+    for name, parameter in stock.named_parameters():
+        parameter += ("norm" in name) * torch.rand_like(parameter)
+    streamline(lean := copy.deepcopy(stock))
+    assert ("forward" in vars(lean.model.norm)) == (family != "gemma")
+    embeds, probe = torch.randn(1, 5, 32, requires_grad=True), torch.randn(320)
+    outputs = [model(inputs_embeds=embeds).logits for model in (lean, stock)]
+    assert_close(*outputs)
+    assert_close(*(torch.autograd.grad((output @ probe).sum(), embeds) for output in outputs), rtol=1e-3, atol=1e-3)

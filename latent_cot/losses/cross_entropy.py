@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from ..products import linear
 from .sinkhorn_knopp import widened
 
 CHUNK_ELEMENTS = 2**24
@@ -19,7 +19,7 @@ def _chunks(
     size = max(CHUNK_ELEMENTS // len(weight), 1)
     for start in range(0, len(states), size):
         rows = slice(start, start + size)
-        log_probs = widened(F.linear(states[rows], weight, bias)).log_softmax(dim=-1)
+        log_probs = widened(linear(states[rows], weight, bias)).log_softmax(dim=-1)
         losses = -(log_probs.gather(1, labels[rows]) * shares[rows]).sum(dim=1)
         yield rows, losses, log_probs.exp_().scatter_add_(1, labels[rows], -shares[rows]).to(weight.dtype)
 
@@ -34,7 +34,7 @@ class _LinearCrossEntropy(torch.autograd.Function):
         for rows, chunk_losses, logit_grads in _chunks(states, weight, bias, labels, shares):
             losses[rows] = chunk_losses
             if needs_grad:
-                state_grads[rows] = logit_grads @ weight
+                state_grads[rows] = linear(logit_grads, weight.T)
         head = (states, weight, bias, labels, shares) if any(ctx.needs_input_grad[1:3]) else ()
         ctx.save_for_backward(state_grads, *head)
         return losses

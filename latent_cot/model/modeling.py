@@ -21,8 +21,7 @@ from .card import model_card
 from .decoding import savable
 from .merging import plain_state
 from .origin import Origin
-from .prefill import QuickContext
-from .products import split_products
+from .quick import QuickContext, quicken_products
 from .weights import aside, gathered, is_partitioned
 
 
@@ -216,5 +215,6 @@ class LatentCoTForCausalLM(PortableModel):
         if is_partitioned(self.get_input_embeddings()):
             return super()._growing(ids, mask, cache)
         view = private_view(self)
-        split_products(view.modules() if ids.is_cpu else ())
+        if ids.is_cpu:
+            quicken_products(view)
         return view, QuickContext(view.backbone, ids, mask, cache)

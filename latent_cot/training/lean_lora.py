@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from peft.tuners import lora
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..engine.dropout import drop
+from ..products import linear
 
 # Passes wait for one product until they have this many rows, which bounds the memory that waiting takes.
 MOST_WAITING_ROWS = 512
@@ -80,7 +81,7 @@ class _AdaptedLinear(torch.autograd.Function):
         kept, keep, ctx.factor = drop(x, rate)
         narrow = kept @ down.T
         ctx.save_for_backward(kept, narrow, down, up, weight, keep)
-        output = nn.functional.linear(x, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
+        output = linear(x, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
         return output.addmm_(narrow, up.T, alpha=ctx.gradient.scale)
 
     @staticmethod
@@ -90,8 +91,11 @@ class _AdaptedLinear(torch.autograd.Function):
         if any(ctx.needs_input_grad[1:3]):
             ctx.gradient.add(narrow_grad, kept, upstream, narrow)
         if ctx.needs_input_grad[0]:
-            x_grad = narrow_grad @ down if keep is None else (narrow_grad @ down).mul_(keep)
-            x_grad.addmm_(upstream, weight.to(kept.dtype), beta=ctx.gradient.scale * ctx.factor)
+            x_grad, scale = linear(upstream, weight.to(kept.dtype).T), ctx.gradient.scale * ctx.factor
+            if keep is None:
+                x_grad.addmm_(narrow_grad, down, alpha=scale)
+            else:
+                x_grad.addcmul_(narrow_grad @ down, keep, value=scale)
         return x_grad, None, None, None, None, None, None
 
 

@@ -1,71 +1,58 @@
-import math
 from functools import partial
 
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
-from transformers.pytorch_utils import Conv1D
 
-from latent_cot.model.products import split_products
-from latent_cot.portable.context import private_view
-from tests.helpers import make_model
+from latent_cot import products
+from tests.helpers import assert_same_gradients, gradients, lora, make_model, make_trainer, whole_batch
 
-# Wide enough for the products to be split. 1,001 has no factor of two, as GPT-2's vocabulary has none.
+pytestmark = pytest.mark.skipif(not products.AVAILABLE, reason="needs oneDNN on x86")
+# Wide enough for oneDNN.
 WIDE = {"hidden_size": 512, "num_hidden_layers": 1, "vocab_size": 1001, "initializer_range": 0.02}
+FAMILIES = [("gpt2", {}), ("llama", {"intermediate_size": 768})]
 
 
-@pytest.fixture(autouse=True)
-def threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+def with_and_without(function):
+    """The results with oneDNN and with torch's default, having seen that each took its own way."""
+    results = []
+    for enabled in (True, False):
+        with torch.backends.mkldnn.flags(enabled, allow_tf32=None), torch.profiler.profile() as profile:
+            results.append(function())
+        assert any("_linear_pointwise" in event.key for event in profile.key_averages()) == enabled
+    return results
 
 
-def split(layer):
-    split_products([view := private_view(layer)])
-    return view
-
-
-def operations(function):
-    with torch.profiler.profile() as profile:
-        result = function()
-    return result, {event.key.removeprefix("aten::") for event in profile.key_averages()}
-
-
-@pytest.mark.parametrize("count", [2, 3])
-@pytest.mark.parametrize(
-    "build", [lambda: nn.Linear(512, 1001), lambda: nn.Linear(520, 640, bias=False), lambda: Conv1D(720, 516)]
-)
+@pytest.mark.parametrize("shape", [(), (1, 1), (2, 3), (200,)])
 @torch.no_grad()
-def test_a_split_product_is_the_plain_one_for_any_number_of_rows(build, count):
+def test_a_product_is_the_plain_one_for_any_rows_and_layout(shape):
     torch.manual_seed(0)
-    torch.set_num_threads(count)
-    layer = build()
-    for parameter in layer.parameters():
-        parameter.normal_(std=0.05)
-    size = layer.nx if isinstance(layer, Conv1D) else layer.in_features
-    for shape in [(), (1, 1), (2, 3), (0,), (5, 7), (200,)]:
-        inputs = torch.randn(*shape, size)
-        outputs, used = operations(partial(split(layer), inputs))
-        assert bool(used & {"bmm", "baddbmm"}) == (0 < math.prod(shape) < 200)
-        assert outputs.is_contiguous()
-        assert_close(outputs, layer(inputs))
+    inputs, bias = torch.randn(*shape, 1040)[..., ::2], torch.randn(1001)
+    for weight in (torch.randn(1001, 520) / 20, (torch.randn(520, 1001) / 20).T):
+        assert_close(*with_and_without(partial(products.linear, inputs, weight, bias)))
+        assert products.linear(torch.empty(0, 520), weight).shape == (0, 1001)
 
 
-@pytest.mark.parametrize(("family", "shape"), [("gpt2", {}), ("llama", {"intermediate_size": 768})])
-def test_generation_splits_its_products_and_gives_what_one_thread_gives(family, shape):
-    model, ids = make_model(family, **WIDE, **shape), torch.arange(1, 11).view(2, 5)
+@pytest.mark.parametrize(("family", "shape"), FAMILIES)
+def test_generation_gives_the_same(family, shape):
+    model, options = make_model(family, **WIDE, **shape), {"return_dict_in_generate": True, "output_logits": True}
+    outputs = with_and_without(
+        partial(model.generate_latent, torch.arange(1, 11).view(2, 5), max_new_tokens=4, **options)
+    )
+    assert_close(*map(dict, outputs), atol=1e-4, rtol=1e-4)
 
-    def generate():
-        return model.generate_latent(ids, max_new_tokens=4, return_dict_in_generate=True, output_logits=True)
 
-    split, used = operations(generate)
-    torch.set_num_threads(1)
-    plain, used_alone = operations(generate)
-    assert "baddbmm" in used - used_alone
-    assert_close(dict(split), dict(plain), atol=1e-4, rtol=1e-4)
+@pytest.mark.parametrize(("family", "shape"), FAMILIES)
+def test_training_gives_the_same(tmp_path, family, shape):
+    trainer = make_trainer(tmp_path, make_model(family, **WIDE, **shape), "codi", peft_config=lora(), use_cpu=True)
+
+    def step():
+        trainer.model.zero_grad()
+        trainer.compute_loss(trainer.model, whole_batch(trainer)).backward()
+        return gradients(trainer.model)
+
+    assert_same_gradients(*with_and_without(step), 1e-4)
 
 
 def test_layers_are_left_as_they_were_even_after_an_error():
@@ -79,16 +66,9 @@ def test_layers_are_left_as_they_were_even_after_an_error():
     assert [vars(layer)["forward"] for layer in model.modules() if "forward" in vars(layer)] == [offloaded]
 
 
-def test_other_precisions_and_unsuitable_sizes_keep_the_plain_product():
-    layers = [nn.Linear(512, 512).bfloat16(), nn.Linear(512, 512, device="meta"), nn.Linear(64, 64)]
-    assert not any("forward" in vars(split(layer)) for layer in layers)
-    with torch.no_grad():
-        assert "addmm" in operations(partial(split(Conv1D(521, 1009)), torch.ones(1, 1009)))[1]
+def test_other_precisions_small_weights_and_autograd_keep_the_plain_product():
+    weight = torch.ones(512, 512, requires_grad=True)
+    assert products.gains(weight) and products.linear(torch.ones(512), weight).requires_grad
+    assert not any(map(products.gains, [weight.bfloat16(), weight.to("meta"), weight[:64]]))
     with torch.autocast("cpu"):
-        assert "forward" not in vars(split(nn.Linear(512, 512)))
-
-
-@torch.no_grad()
-def test_many_threads_do_not_cut_a_weight_into_slivers():
-    torch.set_num_threads(16)
-    assert "addmm" in operations(partial(split(nn.Linear(512, 512)), torch.ones(1, 512)))[1]
+        assert not products.gains(weight)

@@ -1,16 +1,29 @@
-"""A quicker first pass for `generate_latent`. Exports do without it, and give the same answers."""
+"""Quicker passes for `generate_latent`, on a `private_view`. Exports do without them, and give the same answers."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import DynamicCache
+from transformers.pytorch_utils import Conv1D
 
 from ..portable.context import Context
+from ..products import gains, linear
 
 # On a CPU, one more pass over the weights costs about as much as this many positions.
 GROUP_PADDING = 32
+
+
+def quicken_products(model: nn.Module) -> None:
+    """Use `linear` in stock layers that gain by it. One whose `forward` was replaced, as offloading does, stays."""
+    layer: Any
+    for layer in model.modules():
+        is_stock = type(layer) in (nn.Linear, Conv1D) and "forward" not in vars(layer)
+        if is_stock and type(layer.weight) is nn.Parameter and gains(layer.weight):
+            weight = layer.weight.T if type(layer) is Conv1D else layer.weight
+            vars(layer)["forward"] = partial(linear, weight=weight, bias=layer.bias)
 
 
 def _groups(lengths: list[int]) -> list[list[int]]:

@@ -17,7 +17,7 @@ AVAILABLE = platform.machine().lower() in ("x86_64", "amd64") and hasattr(torch.
 def gains(weight: Tensor) -> bool:
     """Whether oneDNN is the quicker for this weight. `torch.backends.mkldnn.enabled = False` turns it off."""
     suits = weight.is_cpu and weight.dtype == torch.float32 and weight.numel() >= SMALLEST_WEIGHT
-    return suits and AVAILABLE and torch.backends.mkldnn.enabled and not torch.is_autocast_enabled("cpu")
+    return suits and AVAILABLE and bool(torch.backends.mkldnn.enabled) and not torch.is_autocast_enabled("cpu")
 
 
 def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

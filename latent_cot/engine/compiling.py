@@ -29,7 +29,8 @@ class CompiledStep:
     """`run_step` under `torch.compile(**options)`. Every batch gets slots for the `longest_question`."""
 
     def __init__(self, longest_question: int, **options: Any) -> None:
-        self.longest_question, self.run = longest_question, torch.compile(run_step, **options | {"dynamic": False})
+        options["dynamic"] = False
+        self.longest_question, self.run = longest_question, torch.compile(run_step, **options)
 
     def __call__(self, backbone: PreTrainedModel, embeds: Tensor, places: Any, memory: Memory) -> tuple[Tensor, Memory]:
         slots = torch.arange(places.slots.start, places.slots.stop, device=embeds.device)

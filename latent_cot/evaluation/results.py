@@ -49,7 +49,7 @@ def score(
                 print(_line(name, prediction), file=file, flush=True)
         samples, votes = vote(model, tokenizer, examples, count, noise, progress=name, **options) if count else ([], {})
         predictions.sort(key=lambda each: each.index)
-        lines += [_line(name, each, samples and samples[each.index]) for each in predictions]
+        lines += [_line(name, each, samples[each.index] if samples else ()) for each in predictions]
         write_lines(folder / PREDICTIONS_FILE, lines)
         about = describe(examples)
         results[name] = summarise(predictions) | {

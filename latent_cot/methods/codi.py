@@ -108,7 +108,7 @@ class CODIModule(TrainingModule):
 
     def at_once(self, batch: Batch, bot: Tensor) -> tuple[Branch, Tensor, Tensor]:
         """The same for parallel latents. In each iteration, latent i is made from the last state at i − 1."""
-        count, iterations = self.student.config.num_latents, self.student.config.num_iterations
+        count, iterations = self.student.config.num_latents, self.student.config.num_iterations or 0
         fed = self.student.first_guess().expand(len(batch["chain_mask"]), count, -1)
         first = torch.cat([bot.expand(len(fed), 1, -1), fed[:, : count if iterations else 0]], dim=1)
         branch = self.branch(batch, first, count * max(iterations - 1, 0), all_layers=True)

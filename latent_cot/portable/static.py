@@ -45,7 +45,7 @@ class StaticContext(Context):
         self.step = model.get_compiled_call(config.compile_config) if _compiles(model, config) else model
 
     def run(self, embeds: Tensor, mask: Tensor, cache: Any, keep: int) -> Tensor:
-        inputs = self.inputs(embeds, mask, cache) | {"output_hidden_states": True}
+        inputs: dict[str, Any] = self.inputs(embeds, mask, cache) | {"output_hidden_states": True}
         if not self.cached:
             # Asked for its states here, the backbone installs its hooks for them, which it cannot do in a graph.
             return self.backbone.base_model(**inputs).last_hidden_state[:, -keep:].to(embeds)

@@ -27,6 +27,7 @@ from ..training import LatentCoTTrainer, LatentCoTTrainingConfig
 from . import demo, small_backbone
 from .arguments import RunArguments, data_options
 from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
+from .threads import FreeCoresOnly
 
 logger = logging.getLogger(__name__)
 
@@ -198,6 +199,7 @@ class Recipe:
             eval_dataset=validation,
             processing_class=tokenizer,
             peft_config=self.peft_config(),
+            callbacks=[FreeCoresOnly()] if self._small_tokenizer and FreeCoresOnly.suits(self.args) else None,
         )
 
 

@@ -88,11 +88,12 @@ def streamline(model: nn.Module) -> None:
     """Give layers the lean forward passes. Their parameters, names and merging stay as they are."""
     module: Any
     for module in model.modules():
-        if type(module) is nn.Dropout and module.p < 1:
+        kind: Any = type(module)
+        if kind is nn.Dropout and module.p < 1:
             module.__class__ = LeanDropout
-        elif type(module) is lora.Linear and type(module.base_layer) in (nn.Linear, Conv1D):
+        elif kind is lora.Linear and type(module.base_layer) in (nn.Linear, Conv1D):
             rates = [getattr(layer, "p", 0) for layer in module.lora_dropout.values()]
             if max(rates) < 1 and not any(module.lora_bias.values()):
                 module.__class__ = LeanLoraLinear
-        elif type(module).__name__.endswith("RMSNorm") and "forward" not in vars(module) and _is_rms_norm(type(module)):
+        elif kind.__name__.endswith("RMSNorm") and "forward" not in vars(module) and _is_rms_norm(kind):
             module.forward = partial(_rms_norm, module)

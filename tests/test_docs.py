@@ -1,6 +1,7 @@
 """Runs the docs' Python blocks and commands, with tiny stand-ins for the backbones, the data and the run's length."""
 
 import re
+import runpy
 import shlex
 from dataclasses import fields
 
@@ -14,10 +15,12 @@ from latent_cot.cli import COMMANDS, serve_command
 from latent_cot.data import tasks
 from latent_cot.data.benchmarks import BENCHMARKS
 from latent_cot.serving.launching import Server
-from tests.helpers import ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
+from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
 
-ORDER = "training data method methods evaluation hub serving inspection api scaling performance results architecture"
+ORDER = (
+    "guide training data method methods evaluation hub serving inspection api scaling performance results architecture"
+)
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
@@ -37,6 +40,7 @@ def stand_ins(tmp_path, monkeypatch):
         (folder := tmp_path / "data" / name).mkdir(parents=True)
         write_jsonl(folder / "train.jsonl", SUMS), write_jsonl(folder / "test.jsonl", SUMS[:2])
     write_jsonl(tmp_path / "train.jsonl", SUMS), write_jsonl(tmp_path / "gsm_train_7500.json", SUMS)
+    write_jsonl(tmp_path / "test.jsonl", RAGGED[:2])
     task = {"task": "sums", "dataset_path": "json", "dataset_kwargs": {"data_files": "train.jsonl"}}
     task |= {"test_split": "train", "doc_to_text": "question", "doc_to_target": "answer"}
     (tmp_path / "tasks").mkdir()
@@ -85,6 +89,12 @@ def test_the_examples_run(cli, stand_ins):
                 cli(*words)
                 ran.add(words[0])
     assert ran == set(COMMANDS)
+
+
+def test_the_example_of_reinforcement_runs(stand_ins, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["shorten_thinking.py", "--output_dir", "runs/shorter"])
+    runpy.run_path("examples/shorten_thinking.py", run_name="__main__")
+    assert re.search(r"supervised: .* of 8 test.*reinforced: .* latents", capsys.readouterr().out, re.S)
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():

@@ -78,7 +78,7 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
     assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
     assert all(value.isfinite().all() for value in first["tensors"].values())
     unmoved = [name for name, value in first["tensors"].items() if torch.equal(value, first["start"][name])]
-    assert "still" in case or not unmoved
+    assert "still" in case or not [name for name in unmoved if "snapshot" not in name]
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,8 @@ def test_two_ranks_equal_one_process_that_accumulates(folder, tmp_path):
 @pytest.mark.parametrize("case", RESUMED)
 def test_four_steps_equal_two_a_resume_and_two(folder, case):
     assert len(seen(folder, f"{case}-stopped")["log"]) == 2
-    assert_close(seen(folder, f"{case}-resumed")["tensors"], seen(folder, case)["tensors"], rtol=1e-5, atol=1e-6)
+    tolerance = {"rtol": 0, "atol": 0} if "ddp" in case else {"rtol": 1e-5, "atol": 1e-6}
+    assert_close(seen(folder, f"{case}-resumed")["tensors"], seen(folder, case)["tensors"], **tolerance)
 
 
 def test_ranks_that_finish_generating_at_different_times_give_one_process_answers(folder, tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import DynamicCache
+from transformers import DynamicCache, DynamicLayer
 from transformers.pytorch_utils import Conv1D
 
 from ..portable.context import Context
@@ -14,6 +14,8 @@ from ..products import gains, linear
 
 # On a CPU, one more pass over the weights costs about as much as this many positions.
 GROUP_PADDING = 32
+# A cache has room for so many more positions before it is copied.
+ROOM = 32
 
 
 def quicken_products(model: nn.Module) -> None:
@@ -24,6 +26,27 @@ def quicken_products(model: nn.Module) -> None:
         if is_stock and type(layer.weight) is nn.Parameter and gains(layer.weight):
             weight = layer.weight.T if type(layer) is Conv1D else layer.weight
             vars(layer)["forward"] = partial(linear, weight=weight, bias=layer.bias)
+
+
+class RoomyLayer(DynamicLayer):
+    """A cache layer that appends in place, where the stock one copies all its keys and values in every pass."""
+
+    buffers: list[Tensor] | None = None
+
+    def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        if not self.is_initialized:
+            self.lazy_initialization(key_states, value_states)
+        start, new = self.get_seq_length(), (key_states, value_states)
+        end, buffers = start + key_states.shape[2], self.buffers
+        # Reordering, as for beams, leaves the keys somewhere else.
+        if not buffers or end > buffers[0].shape[2] or self.keys.data_ptr() != buffers[0].data_ptr():
+            buffers = self.buffers = [part.new_empty(*part.shape[:2], end + ROOM, part.shape[3]) for part in new]
+            if start:
+                buffers[0][:, :, :start], buffers[1][:, :, :start] = self.keys, self.values
+        buffers[0][:, :, start:end], buffers[1][:, :, start:end] = new
+        self.keys: Tensor = buffers[0][:, :, :end]
+        self.values: Tensor = buffers[1][:, :, :end]
+        return self.keys, self.values
 
 
 def _groups(lengths: list[int]) -> list[list[int]]:
@@ -38,6 +61,11 @@ def _groups(lengths: list[int]) -> list[list[int]]:
 
 class QuickContext(Context):
     """It puts hooks on its backbone, which must therefore be a `private_view`."""
+
+    def __init__(self, backbone: Any, ids: Tensor, mask: Tensor, cache: DynamicCache) -> None:
+        layers = cache.layers or [DynamicLayer()] * backbone.config.num_hidden_layers
+        cache.layers = [RoomyLayer() if type(layer) is DynamicLayer else layer for layer in layers]
+        super().__init__(backbone, ids, mask, cache)
 
     def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache, keep: int) -> Tensor:
         """Spare the final layer's MLP all positions but the last: no key or value depends on the others."""

@@ -1,6 +1,6 @@
 """What a GPU would pay for a small pass: the number of operators, and the host's time to call them.
 
-The backbones have their full depth and a tiny width, so that the arithmetic takes almost no time.
+The backbones have their full depth, a tiny width and a tiny vocabulary, so that the arithmetic takes almost no time.
 """
 
 from collections import Counter
@@ -10,13 +10,13 @@ from statistics import median
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from latent_cot import LatentCoTForCausalLM, load_examples
+from latent_cot import LatentCoTForCausalLM
 from tests.benchmarks import sides
 from tests.benchmarks.official import OfficialCODI
 from tests.helpers import SUMS
 
 TINY = {"gpt2": (("n_embd", 48),), "qwen": (("hidden_size", 56), ("intermediate_size", 64))}
-RANK = 8
+RANK, VOCABULARY = 8, 320
 READS = {"_local_scalar_dense", "nonzero", "equal"}
 
 
@@ -40,17 +40,25 @@ class Operators(TorchDispatchMode):
 
 
 def tiny(data, name, **changes):
-    """A shape of the benchmark at a tiny width, with GSM8K-Aug rows, six latents and bfloat16 weights."""
-    shape = replace(sides.SHAPES["gpt2"], folder=sides.SHAPES[name].folder, family=sides.SHAPES[name].family)
-    return sides.Setup(data, replace(shape, overrides=TINY[name], rank=RANK, **changes), "cpu", "bfloat16")
+    """A shape of the benchmark made tiny, with six latents and bfloat16 weights."""
+    overrides = (*TINY[name], ("vocab_size", VOCABULARY), ("eos_token_id", 0), ("bos_token_id", 0))
+    shape = replace(sides.SHAPES["gpt2"], folder=sides.SHAPES[name].folder, family=None, overrides=overrides, rank=RANK)
+    return sides.Setup(data, replace(shape, **changes), "cpu", "bfloat16")
 
 
-def stepper(setup, side, examples):
+def real_rows(data, count):
+    """GSM8K-Aug rows at the lengths that GPT-2's tokenizer gives them, with ids that fit the vocabulary."""
+    setup = sides.Setup(data, sides.SHAPES["gpt2"], "cpu", "float32")
+    rows = setup.encode(setup.examples(setup.shape.train_file, 0, count))
+    return [row | {key: [n % VOCABULARY for n in row[key]] for key in row if key.endswith("_ids")} for row in rows]
+
+
+def stepper(setup, side):
     """A function that takes the forward and the backward pass for encoded rows."""
     if side == "official":
         module = OfficialCODI(setup.backbone(), setup.shape.num_latents, setup.shape.rank).train()
         return lambda rows: setup.autocast()(module)(rows).backward()
-    trainer = sides.our_trainer(setup, "pmps", examples, setup.shape.batch, checkpointing=False)
+    trainer = sides.our_trainer(setup, "pmps", SUMS, setup.shape.batch, checkpointing=False)
     module, trainer.current_gradient_accumulation_steps = trainer.accelerator.prepare(trainer.model), 1
     return lambda rows: trainer.training_step(module, trainer.data_collator(rows))
 
@@ -74,23 +82,15 @@ def counted(function, *args):
 
 
 def measure(setup, side, rounds):
-    """The median operators of a step and of an answer, over `rounds` batches, and their times in float32."""
-    size = setup.shape.batch
-    examples = setup.examples(setup.shape.train_file, 0, rounds * size)
-    rows = setup.encode(examples)
-    batches, step, answer = (
-        [rows[at : at + size] for at in range(0, len(rows), size)],
-        stepper(setup, side, examples),
-        answerer(setup, side),
-    )
-    steps, one = [counted(step, batch).names.total() for batch in batches], counted(answer, rows[0])
+    """The operators of a step, over `rounds` batches, and of an answer; and the time of each for one row."""
+    size, step = setup.shape.batch, stepper(setup, side)
+    rows = real_rows(setup.data, rounds * size)
+    steps = [counted(step, rows[start : start + size]).names.total() for start in range(0, len(rows), size)]
+    one = counted(answerer(setup, side), rows[0])
     result = {"step_operators": median(steps), "most_step_operators": max(steps)}
     result |= {"answer_operators": one.names.total(), "answer_reads": one.reads}
 
-    # A CPU may only emulate bfloat16, and a real vocabulary would be most of a tiny model's arithmetic.
-    overrides = (*setup.shape.overrides, ("vocab_size", 320), ("eos_token_id", 0), ("bos_token_id", 0))
-    light = replace(setup, dtype="float32", shape=replace(setup.shape, family=None, overrides=overrides))
-    examples = load_examples(SUMS[:2])
-    step, answer, rows = stepper(light, side, examples), answerer(light, side), light.encode(examples)
-    times = {"step_host_seconds": (step, rows), "answer_host_seconds": (answer, rows[0])}
-    return result | {name: median(light.seconds(*call) for _ in range(1 + 2 * rounds)) for name, call in times.items()}
+    # A CPU may only emulate bfloat16.
+    setup = replace(setup, dtype="float32")
+    calls = {"step_seconds": (stepper(setup, side), rows[:1]), "answer_seconds": (answerer(setup, side), rows[0])}
+    return result | {name: median(setup.seconds(*call) for _ in range(1 + 2 * rounds)) for name, call in calls.items()}

@@ -18,7 +18,6 @@ def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
 
 
 def test_a_step_on_gpt2_takes_at_most_8000_operators(shared):
-    setup = launches.tiny(shared, "gpt2", batch=8)
-    examples = setup.examples(setup.shape.train_file, 0, 8)
-    operators = launches.counted(launches.stepper(setup, "ours", examples), setup.encode(examples))
+    step = launches.stepper(launches.tiny(shared, "gpt2"), "ours")
+    operators = launches.counted(step, launches.real_rows(shared, 16))
     assert 4000 < operators.names.total() <= 8000

@@ -136,3 +136,12 @@ def test_an_answer_stops_at_the_backbones_last_position():
 def test_bad_arguments_are_named(ids, options, message):
     with pytest.raises(ValueError, match=message):
         make_model().generate_latent(ids, **options)
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+def test_a_long_answer_outgrows_the_caches_room_and_equals_that_of_the_exported_code(beams):
+    model, ids = make_model("llama"), torch.arange(1, 11).view(2, 5)
+    options = {"min_new_tokens": 80, "max_new_tokens": 80, "num_beams": beams}
+    exported = model.to_portable(model.state_dict()).eval()
+    exported.backbone.model.rotary_emb = model.backbone.model.rotary_emb
+    assert torch.equal(model.generate_latent(ids, **options), exported.generate_latent(ids, **options))

@@ -78,15 +78,19 @@ class _AdaptedLinear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, down: Tensor, up: Tensor, *fixed: Any) -> Tensor:
         ctx.gradient, weight, bias, rate = fixed
-        kept, keep, ctx.factor = drop(x, rate)
+        # Reshaped in here, where a view adds nothing to the graph.
+        ctx.shape, rows = x.shape, x.reshape(-1, x.shape[-1])
+        kept, keep, ctx.factor = drop(rows, rate)
         narrow = kept @ down.T
         ctx.save_for_backward(kept, narrow, down, up, weight, keep)
-        output = linear(x, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
-        return output.addmm_(narrow, up.T, alpha=ctx.gradient.scale)
+        output = linear(rows, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
+        # Detached, it no longer counts as a view, which the backbone could not change in place.
+        return output.addmm_(narrow, up.T, alpha=ctx.gradient.scale).view(*x.shape[:-1], len(up)).detach()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         kept, narrow, down, up, weight, keep = ctx.saved_tensors
+        upstream = upstream.reshape(-1, len(up))
         narrow_grad, x_grad = upstream @ up, None
         if any(ctx.needs_input_grad[1:3]):
             ctx.gradient.add(narrow_grad, kept, upstream, narrow)
@@ -96,7 +100,7 @@ class _AdaptedLinear(torch.autograd.Function):
                 x_grad.addmm_(narrow_grad, down, alpha=scale)
             else:
                 x_grad.addcmul_(narrow_grad @ down, keep, value=scale)
-        return x_grad, None, None, None, None, None, None
+        return None if x_grad is None else x_grad.view(ctx.shape), None, None, None, None, None, None
 
 
 class LeanLoraLinear(lora.Linear):
@@ -118,11 +122,13 @@ class LeanLoraLinear(lora.Linear):
         return *matrices, gradient, weight, base.bias, getattr(dropout, "p", 0) * dropout.training
 
     def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        if args or kwargs or torch.compiler.is_compiling() or not self._is_plain():
+        if args or kwargs or torch.compiler.is_compiling():
             return super().forward(x, *args, **kwargs)
         device, shared = x.device.type, _shared.get()
         dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else x.dtype
         shared, key = {} if shared is None else shared, (self, dtype, self.training, torch.is_grad_enabled())
         if key not in shared:
-            shared[key] = self._prepare(dtype)
-        return _AdaptedLinear.apply(x.reshape(-1, x.shape[-1]).to(dtype), *shared[key]).unflatten(0, x.shape[:-1])
+            shared[key] = self._prepare(dtype) if self._is_plain() else None
+        if shared[key] is None:
+            return super().forward(x)
+        return _AdaptedLinear.apply(x if x.dtype == dtype else x.to(dtype), *shared[key])

@@ -57,10 +57,10 @@ def stepper(setup, side):
     """A function that takes the forward and the backward pass for encoded rows."""
     if side == "official":
         module = OfficialCODI(setup.backbone(), setup.shape.num_latents, setup.shape.rank).train()
-        return lambda rows: setup.autocast()(module)(rows).backward()
+        return lambda rows: (setup.autocast()(module)(rows).backward(), module.zero_grad())
     trainer = sides.our_trainer(setup, "pmps", SUMS, setup.shape.batch, checkpointing=False)
     module, trainer.current_gradient_accumulation_steps = trainer.accelerator.prepare(trainer.model), 1
-    return lambda rows: trainer.training_step(module, trainer.data_collator(rows))
+    return lambda rows: (trainer.training_step(module, trainer.data_collator(rows)), module.zero_grad())
 
 
 def answerer(setup, side):

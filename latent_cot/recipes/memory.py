@@ -35,9 +35,10 @@ def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
         pc.list_value_length(table[f"{name}_ids"]).to_numpy() for name in ("question", "chain", "answer")
     )
     lengths = question + chain + answer
-    positions = (
-        lengths + (config.num_latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
-    )
+    latents = config.num_latents * (1 + (config.num_iterations or 0))
+    positions = lengths + (latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
+    if rollouts := getattr(trainer.args, "num_generations", 0):
+        positions = rollouts * (question + latents + trainer.args.max_completion_length)
     size = min(size, len(lengths))
     batches = np.random.default_rng(0).permutation(len(lengths))[: len(lengths) // size * size].reshape(-1, size)
     rows = batches[positions[batches].sum(axis=1).argmax()]

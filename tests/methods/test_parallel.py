@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
+from transformers import pipeline
 
 from latent_cot import LatentCoTError, LatentCoTForCausalLM, load_model
+from latent_cot.comparison.summary import passes_of
 from latent_cot.methods.mux import spans_of
+from latent_cot.model.scoring import answer_log_probs
 from latent_cot.serving.fit import SERIES, misfit
 from tests import reference
 from tests.helpers import (
@@ -199,3 +202,27 @@ def test_what_cannot_be_parallel_says_so(tmp_path, caplog):
     model.config.update({"num_iterations": 2, "stop_token_id": 5})
     with pytest.raises(ValueError, match="fixed number of latents"):
         model.generate_latent(torch.tensor([[4, 5]]))
+
+
+def test_a_parallel_run_is_inspected_scored_and_piped_as_it_answers(cli, sums_file, tmp_path):
+    trainer = make_trainer(tmp_path, rows=SUMS, num_iterations=1, save_strategy="steps", max_new_tokens=7)
+    trainer.train(), trainer.save_model()
+    cli("inspect", tmp_path, "--dataset", sums_file, "--max_samples", 3, "--output_dir", tmp_path / "report")
+    (found,) = json.loads((tmp_path / "report/metrics.json").read_text())["models"].values()
+    assert found["prototypes"] and len(found["interventions"]["mean"]) == 3
+
+    model = load_model(tmp_path)
+    batch = model.tokenizer(QUESTIONS[:1], return_tensors="pt")
+    ids, forced = model.generate_latent(**batch)[0], len(model.config.answer_prefix_ids)
+    assert answer_log_probs(model, *batch.values(), [ids.tolist()])[0][1][forced:].all()
+    (reply,) = pipeline("text-generation", model, tokenizer=model.tokenizer)(QUESTIONS[0], return_full_text=False)
+    assert reply["generated_text"] == model.tokenizer.decode(ids, skip_special_tokens=True)
+
+
+def test_compare_plots_accuracy_against_passes(cli, backbone_dir, sums_file, tmp_path):
+    variants = {f"t{count}": {"method": "pccot", "num_iterations": count} for count in (0, 2)}
+    recipe = {"model_name_or_path": str(backbone_dir), "dataset_name": str(sums_file), "max_steps": 1, "num_latents": 2}
+    (tmp_path / "plan.yaml").write_text(json.dumps(recipe | {"max_new_tokens": 6, "variants": variants}))
+    cli("compare", tmp_path / "plan.yaml", "--output_dir", tmp_path / "out", "--seeds", 0)
+    found = json.loads((tmp_path / "out/comparison.json").read_text())["variants"]
+    assert [passes_of(each["runs"][0]) for each in found.values()] == [1, 3] and (tmp_path / "out/passes.png").exists()

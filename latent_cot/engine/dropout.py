@@ -14,16 +14,16 @@ def masked(inputs: Tensor, keep: Tensor, factor: float) -> Tensor:
     return torch.addcmul(ZERO, inputs, keep, value=factor)
 
 
-def is_slow_to_draw(inputs: Tensor) -> bool:
+def is_slow_to_draw(inputs: Tensor, at_any_size: bool = False) -> bool:
     """Whether torch's own dropout, which on a CPU draws a number for each element, is worth avoiding."""
-    return inputs.is_cpu and not torch.compiler.is_compiling() and inputs.numel() >= MANY_ELEMENTS
+    return inputs.is_cpu and not torch.compiler.is_compiling() and (at_any_size or inputs.numel() >= MANY_ELEMENTS)
 
 
-def drop(inputs: Tensor, rate: float) -> tuple[Tensor, Tensor | None, float]:
+def drop(inputs: Tensor, rate: float, at_any_size: bool = False) -> tuple[Tensor, Tensor | None, float]:
     """The output, the mask of bytes, and the factor that keeps the mean. At a rate of 0 there is no mask."""
     if not rate:
         return inputs, None, 1.0
-    if not is_slow_to_draw(inputs):
+    if not is_slow_to_draw(inputs, at_any_size):
         return *torch.native_dropout(inputs, rate, True), 1 / (1 - rate)
     # One random number serves four elements.
     bits, dropped = torch.empty(-(-inputs.numel() // 4), dtype=torch.int64).random_(-(2**63), None), int(rate * LEVELS)

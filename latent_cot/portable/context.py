@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import GenerationConfig
+from transformers import EosTokenCriteria, GenerationConfig
 
 from .configuration_latent_cot import CACHE
 from .decoders import UnfinishedRows, with_forward
@@ -100,11 +100,12 @@ class Context:
         states, self.cached = self._run_waiting(embeds, keep, synced), self.mask.shape[1]
         return states
 
-    def _decoder(self, config: GenerationConfig, synced: bool) -> Any:
+    def _decoder(self, config: GenerationConfig, options: dict[str, Any]) -> Any:
         """What `generate` runs on. Finished rows are left out, unless something would still look at them."""
         looks = config.output_scores or config.output_logits or config.output_attentions or (config.num_beams or 1) > 1
         rows = len(self.ids) * (config.num_return_sequences or 1)
-        if looks or synced or rows == 1 or config.eos_token_id is None:
+        ends_otherwise = any(isinstance(each, EosTokenCriteria) for each in options.get("stopping_criteria") or ())
+        if looks or options.get("synced_gpus") or rows == 1 or config.eos_token_id is None or ends_otherwise:
             return self.backbone
         return with_forward(self.backbone, UnfinishedRows(self.backbone, config.eos_token_id))
 
@@ -115,6 +116,6 @@ class Context:
         # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
         embeds = nn.functional.pad(torch.cat(self.waiting, dim=1), (0, 0, self.cached, 0))
         inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, CACHE: self.cache}
-        decoder = self._decoder(config, bool(kwargs.get("synced_gpus")))
+        decoder = self._decoder(config, kwargs)
         config.cache_implementation = config.max_cache_len = None
         return decoder.generate(**inputs, generation_config=config, **kwargs)

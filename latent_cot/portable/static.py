@@ -60,6 +60,6 @@ class StaticContext(Context):
         for layer in self.cache.layers:
             layer.cumulative_length.sub_(count)
 
-    def _decoder(self, config: GenerationConfig, synced: bool) -> Any:
+    def _decoder(self, config: GenerationConfig, options: dict[str, Any]) -> Any:
         config.disable_compile, config.compile_config, calls = True, None, iter([] if self.cached else [self.backbone])
         return with_forward(self.backbone, lambda **inputs: next(calls, self.step)(**inputs))

@@ -18,7 +18,7 @@ from .lean_lora import LeanLoraLinear
 class _Dropout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, rate: float) -> Tensor:
-        output, keep, ctx.factor = drop(inputs, rate)
+        output, keep, ctx.factor = drop(inputs, rate, at_any_size=True)
         ctx.save_for_backward(keep)
         return output
 
@@ -30,10 +30,13 @@ class _Dropout(torch.autograd.Function):
 class LeanDropout(nn.Dropout):
     """Keeps its mask as bytes on a CPU too."""
 
+    # Release 0.1.0 drew every mask on a CPU as large ones are drawn. Its runs resume with the masks that were due.
+    draws_as_released = False
+
     def forward(self, inputs: Tensor) -> Tensor:
         if not self.training or not self.p:
             return inputs
-        if is_slow_to_draw(inputs):
+        if is_slow_to_draw(inputs, self.draws_as_released):
             return _Dropout.apply(inputs, self.p)
         return torch.native_dropout(inputs, self.p, True)[0]
 
@@ -82,6 +85,13 @@ def _is_rms_norm(kind: Any) -> bool:
             return torch.allclose(probe(x), expected, atol=1e-5) and len(list(probe.parameters())) == 1
         except (AttributeError, RuntimeError, TypeError):
             return False
+
+
+def draw_as_released(model: nn.Module, released: bool) -> None:
+    """Choose how a streamlined model's dropout layers draw their masks."""
+    for module in model.modules():
+        if isinstance(module, LeanDropout):
+            module.draws_as_released = released
 
 
 def streamline(model: nn.Module) -> None:

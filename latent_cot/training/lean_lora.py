@@ -77,10 +77,10 @@ class _AdaptedLinear(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, down: Tensor, up: Tensor, *fixed: Any) -> Tensor:
-        ctx.gradient, weight, bias, rate = fixed
+        ctx.gradient, weight, bias, dropout = fixed
         # Reshaped in here, where a view adds nothing to the graph.
         ctx.shape, rows = x.shape, x.reshape(-1, x.shape[-1])
-        kept, keep, ctx.factor = drop(rows, rate)
+        kept, keep, ctx.factor = drop(rows, *dropout)
         narrow = kept @ down.T
         ctx.save_for_backward(kept, narrow, down, up, weight, keep)
         output = linear(rows, weight.to(x.dtype), None if bias is None else bias.to(x.dtype))
@@ -119,7 +119,8 @@ class LeanLoraLinear(lora.Linear):
         gradient, dropout = _Gradient(self.scaling[name]), self.lora_dropout[name]
         matrices = _Cast.apply(self.lora_A[name].weight, self.lora_B[name].weight, dtype, gradient)
         weight = base.weight.T if self.fan_in_fan_out else base.weight
-        return *matrices, gradient, weight, base.bias, getattr(dropout, "p", 0) * dropout.training
+        drawing = getattr(dropout, "p", 0) * dropout.training, getattr(dropout, "draws_as_released", False)
+        return *matrices, gradient, weight, base.bias, drawing
 
     def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         if args or kwargs or torch.compiler.is_compiling():

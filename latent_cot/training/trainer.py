@@ -37,7 +37,7 @@ from .compiling import compiled_step
 from .config import LatentCoTTrainingConfig
 from .corpus import Collator, Corpus, LengthGroups
 from .integrations import hand_over_the_student
-from .lean_layers import streamline
+from .lean_layers import draw_as_released, streamline
 from .module import Batch, Outputs, TrainingModule
 from .monitoring import CollapseWatch, Meter, count_parameters, latent_statistics, mean_over_ranks, save_state
 from .records import Record, card_metadata, lineage
@@ -119,6 +119,7 @@ class LatentCoTTrainer(Trainer):
 
         self.train_meter, self.eval_meter, self._weight = Meter(), Meter(), 1.0
         self._termination, self._resumed = SaveOnTermination(), resuming.ApplySettings()
+        self._draws_as_released = False
         self._given_optimizer = any(kwargs.get("optimizers") or ())
         self._publisher, self._run = publishing.Publisher(), Run(args.output_dir)
         shield = self._termination.shield() if args.dataloader_num_workers else None
@@ -282,6 +283,8 @@ class LatentCoTTrainer(Trainer):
         if checkpoint:
             self._take_over(checkpoint)
             checkpoint.check_frozen({} if staged else self._writer.sample)
+        self._draws_as_released = bool(checkpoint and checkpoint.about.get("draws_as_released", True))
+        draw_as_released(self.model, self._draws_as_released)
         for callback in self.callback_handler.callbacks:
             hand_over_the_student(callback, self.model.student)
         about = {"effective_batch_size": args.examples_per_step, "seed": args.seed, "devices": args.world_size}
@@ -504,6 +507,7 @@ class LatentCoTTrainer(Trainer):
         self.update_record()
         about = {"identity": self.run_identity(), "save_only_model": args.save_only_model, "step": step}
         about |= {"settings": args.to_dict(), "changes": self.record.changes}
+        about["draws_as_released"] = self._draws_as_released
         with self.run.new_checkpoint(step, args.save_total_limit, self.state.best_global_step) as staging:
             self._writer.write(staging, about, args.should_save)
             if not args.save_only_model:

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from transformers import CompileConfig, DynamicCache
+from transformers import CompileConfig, DynamicCache, EosTokenCriteria, StoppingCriteriaList
 
 from tests.benchmarks.launches import Operators
 from tests.helpers import RAGGED, SMALL, assert_close, make_model, make_tokenizer, make_trainer
@@ -93,3 +93,13 @@ def test_a_finished_row_is_not_computed_and_the_others_do_not_notice(family, opt
         outputs.append(model.generate_latent(**batch_of(), **options, output_scores=scores).sequences)
     lengths = ((outputs[0] % 4 == 0).cumsum(dim=1) == 0).sum(dim=1).add(1).clamp(max=12)
     assert torch.equal(*outputs) and sum(computed) == lengths.sum() < outputs[0].numel()
+
+
+def test_a_row_that_the_callers_own_criterion_lets_go_on_is_still_computed():
+    model, options = make_model("llama"), {"max_new_tokens": 6, "pad_token_id": 0}
+    expected = model.generate_latent(**batch_of(), **options, eos_token_id=319)
+    criteria = StoppingCriteriaList([EosTokenCriteria(319)])
+    actual = model.generate_latent(
+        **batch_of(), **options, eos_token_id=int(expected[0, 0]), stopping_criteria=criteria
+    )
+    assert torch.equal(actual, expected)

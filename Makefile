@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2 kernels==0.12.3
-CORE := tests/model tests/engine tests/methods tests/released tests/serving tests/training/test_trainer.py
+CORE := tests/model tests/engine tests/released tests/serving tests/training/test_trainer.py \
+	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py)
 
 .PHONY: demo test test-oldest test-vllm test-kills lint clean
 

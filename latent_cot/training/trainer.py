@@ -283,8 +283,6 @@ class LatentCoTTrainer(Trainer):
         if checkpoint:
             self._take_over(checkpoint)
             checkpoint.check_frozen({} if staged else self._writer.sample)
-        self._draws_as_released = bool(checkpoint and checkpoint.about.get("draws_as_released", True))
-        draw_as_released(self.model, self._draws_as_released)
         for callback in self.callback_handler.callbacks:
             hand_over_the_student(callback, self.model.student)
         about = {"effective_batch_size": args.examples_per_step, "seed": args.seed, "devices": args.world_size}
@@ -295,6 +293,8 @@ class LatentCoTTrainer(Trainer):
             self._writer = CheckpointWriter(self.model, self.run.path)
             if checkpoint:
                 checkpoint.check_frozen(self._writer.sample)
+        self._draws_as_released = bool(checkpoint and checkpoint.about.get("draws_as_released", True))
+        draw_as_released(self.model, self._draws_as_released)
         self._saved_step, self.train_meter = checkpoint and checkpoint.about["step"], Meter()
         return None if start is None else str(start)
 

@@ -53,7 +53,9 @@ def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
             backbone := tmp_path / "colar", str(small / family), "colar", extra=extra, **SMALL["colar"]
         ).save_model()
     flags = f"--model_name_or_path {backbone} --data_dir {small} --max_steps 2 --effective_batch_size 2"
-    flags = f"{flags} --save_strategy no --load_best_model_at_end false --eval_strategy no --logging_steps 1 --disable_tqdm true".split()
+    flags = f"{flags} --save_strategy no --logging_steps 1 --disable_tqdm true".split()
+    flags += ["--load_best_model_at_end", "false", "--eval_strategy", "no"]
+    flags += ["--num_latents", "4", "--max_completion_length", "2"] * (settings["method"] == "colar_grpo")
     if "variants" in settings:
         options = Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path)
         plan = Plan.read(ROOT / file, flags, options)

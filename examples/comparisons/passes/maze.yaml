@@ -8,7 +8,6 @@ seeds: [0, 1, 2]
 readout_weight: 1
 variants:
   parallel-2: {num_latents: 5, num_iterations: 2}
-  parallel-3: {num_latents: 5, num_iterations: 3}
   parallel-4: {num_latents: 5, num_iterations: 4}
   sequential-3: {num_latents: 3}
   sequential-5: {num_latents: 5}

@@ -59,7 +59,7 @@ def test_log_probabilities_and_gradient_equal_the_description(tmp_path, monkeypa
     )
     old, trainer.state.global_step = copy.deepcopy(model).eval(), step
     for parameter in [parameter for parameter in model.parameters() if parameter.requires_grad and step]:
-        parameter.data += 0.01 * torch.randn_like(parameter)
+        parameter.data += (0.05 if average else 0.01) * torch.randn_like(parameter)
     trainer.model.activation_checkpointing_enable()
     loss, outputs = trainer.compute_loss(trainer.model.train(), whole_batch(trainer), return_outputs=True)
     loss.backward()

@@ -215,7 +215,9 @@ def test_a_parallel_run_is_inspected_scored_and_piped_as_it_answers(cli, sums_fi
     batch = model.tokenizer(QUESTIONS[:1], return_tensors="pt")
     ids, forced = model.generate_latent(**batch)[0], len(model.config.answer_prefix_ids)
     assert answer_log_probs(model, *batch.values(), [ids.tolist()])[0][1][forced:].all()
-    (reply,) = pipeline("text-generation", model, tokenizer=model.tokenizer)(QUESTIONS[0], return_full_text=False)
+    (reply,) = pipeline("text-generation", model, tokenizer=model.tokenizer)(
+        QUESTIONS[0], return_full_text=False, max_new_tokens=7
+    )
     assert reply["generated_text"] == model.tokenizer.decode(ids, skip_special_tokens=True)
 
 

@@ -43,9 +43,8 @@ def run(argv: Sequence[str]) -> None:
     model, trained = open_model(options.model, options), Run(options.model).trained_questions()
     for name, examples in datasets.items():
         warn_of_overlap(trained, examples, name)
-    if options.latent_noise is not None and (
-        options.num_latents == 0 or not (options.num_latents or model.config.num_latents)
-    ):
+    latents = model.config.num_latents if options.num_latents is None else options.num_latents
+    if options.latent_noise is not None and not latents:
         parser.error("There are no latents to put --latent_noise on. Leave it out, and the tokens are sampled")
     names = "mode", "num_latents", "max_new_tokens", "batch_size", "num_samples", "latent_noise"
     decoding = {name: getattr(options, name) for name in names}

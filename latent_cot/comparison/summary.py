@@ -102,12 +102,10 @@ def _plot_curves(variants: dict[str, dict[str, Any]], path: Path) -> None:
 
 def _plot_passes(variants: dict[str, dict[str, Any]], title: str, path: Path) -> None:
     figure, (panel,) = new_figure(4, 3)
-    for name, colour in zip(("sequential", "parallel"), COLOURS, strict=False):
-        own = [
-            each
-            for each in variants.values()
-            if (each["runs"][0].get("num_iterations") is None) == (name != "parallel")
-        ]
+    kinds: dict[str, list[dict[str, Any]]] = {"sequential": [], "parallel": []}
+    for each in variants.values():
+        kinds["sequential" if each["runs"][0].get("num_iterations") is None else "parallel"].append(each)
+    for (name, own), colour in zip(kinds.items(), COLOURS, strict=False):
         means = sorted((fmean(map(passes_of, each["runs"])), 100 * each["accuracy"]) for each in own)
         seeds = [(passes_of(run), 100 * run["accuracy"]) for each in own for run in each["runs"]]
         if own:

@@ -149,7 +149,7 @@ def load_examples(
         return source
     finding = {"config_name": config_name, "data_dir": data_dir, "encoding": encoding}
     options: dict[str, Any] = reading | finding | {"choice_answers": choice_answers}
-    if isinstance(source, str) and is_task(source) and not any(reading.values()):
+    if isinstance(source, str) and is_task(source) and not any(reading.values()) and choice_answers is None:
         # What is generated needs no reading.
         info = DatasetInfo(description=MARK + source, dataset_name=source, features=FEATURES)
         return Dataset(task_examples(source, split or "train").data, info, split or "train")

@@ -123,10 +123,8 @@ class CODIModule(TrainingModule):
         config, tail, (bot, eot) = self.student.config, batch["tail"], self.student.marker_embeddings()
         branch, states, fed = (self.in_turn if config.num_iterations is None else self.at_once)(batch, bot)
         # Nothing is fed back from the latents that wait, so they share the tail's pass.
-        kept, waiting = (
-            states.shape[1],
-            tail["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device),
-        )
+        kept = states.shape[1]
+        waiting = tail["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device)
         teacher, answer = branch.trunk_states, branch.finish(tail, [fed[:, kept - 1 :], eot], kept)
         states = torch.cat([states, answer[-1].index_select(0, waiting.flatten()).unflatten(0, waiting.shape)], dim=1)
 

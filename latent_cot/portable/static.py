@@ -14,6 +14,10 @@ from .decoders import with_forward
 ROUNDING = 128
 
 
+def _user_has_compiled(model: Any) -> bool:
+    return any(map(is_compiled, (model, model.backbone, model.backbone.base_model)))
+
+
 def wants_static(model: Any, config: GenerationConfig) -> bool:
     """Whether a static cache was asked for, or is needed because the model has been compiled."""
     if config.cache_implementation not in (None, "dynamic", "static"):
@@ -21,16 +25,15 @@ def wants_static(model: Any, config: GenerationConfig) -> bool:
         warnings.warn(f"Latents do not use cache_implementation={config.cache_implementation!r}. {cure}", stacklevel=2)
     if config.cache_implementation is not None:
         return config.cache_implementation == "static"
-    parts = model, model.backbone, model.backbone.base_model
-    return config.compile_config is not None or any(map(is_compiled, parts))
+    return config.compile_config is not None or _user_has_compiled(model)
 
 
 def _compiles(model: Any, config: GenerationConfig) -> bool:
     """As in `generate`: on request, and unasked on a GPU. The user's own compiling comes first."""
     spread = len(set((getattr(model, "hf_device_map", None) or {}).values())) > 1
     unfit = spread or getattr(model, "hf_quantizer", None) is not None or config.disable_compile
-    done = any(map(is_compiled, (model, model.backbone, model.backbone.base_model)))
-    return not unfit and not done and (config.compile_config is not None or model.device.type == "cuda")
+    wanted = config.compile_config is not None or model.device.type == "cuda"
+    return wanted and not unfit and not _user_has_compiled(model)
 
 
 class StaticContext(Context):

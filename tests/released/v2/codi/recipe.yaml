@@ -1,0 +1,11 @@
+method: codi
+model_name_or_path: backbone
+dataset_name: train.jsonl
+output_dir: codi/run
+num_latents: 2
+collapse_spaces: true
+max_steps: 4
+save_steps: 2
+per_device_train_batch_size: 3
+learning_rate: 0.01
+disable_tqdm: true

@@ -1,0 +1,15 @@
+method: colar_grpo
+model_name_or_path: colar/export
+dataset_name: train.jsonl
+output_dir: colar_grpo/run
+num_generations: 2
+max_completion_length: 3
+steps_per_generation: 3
+use_peft: true
+lora_r: 2
+lora_dropout: 0.0
+max_steps: 4
+save_steps: 2
+per_device_train_batch_size: 3
+learning_rate: 0.01
+disable_tqdm: true

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2 kernels==0.12.3
-CORE := tests/model tests/engine tests/released tests/serving tests/training/test_trainer.py \
+CORE := tests/model tests/portable tests/storage/test_export.py tests/engine tests/released tests/serving tests/training/test_trainer.py \
 	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py)
 
 .PHONY: demo test test-oldest test-vllm test-kills lint clean
@@ -23,7 +23,7 @@ test-vllm: $(VENV)/.vllm
 	NEEDS_VLLM=1 $(VENV)/vllm/bin/python -m pytest tests/serving/test_vllm.py $(ARGS)
 
 test-kills: $(VENV)/.developing
-	KILLS=100 $(BIN)/python -m pytest tests/training/test_checkpoints.py -k kill_9
+	KILLS=100 $(BIN)/python -m pytest tests/storage/test_checkpoints.py -k kill_9
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

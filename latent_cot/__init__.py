@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first asked for."""
     if name in ("analysis", "losses"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:

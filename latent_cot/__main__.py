@@ -1,3 +1,5 @@
+"""`python -m latent_cot` is the `latent-cot` command."""
+
 from .cli import main
 
 main()

@@ -7,9 +7,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ._version import __version__
+
+# An object as a JSON file holds it. Its reader knows the keys.
+JSONObject: TypeAlias = dict[str, Any]
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:
@@ -24,7 +27,7 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: JSONObject | list[str] | int) -> None:
     """Replace a JSON file in one step."""
     write_lines(path, [json.dumps(value, indent=2, default=str)])
 

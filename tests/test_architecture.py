@@ -5,7 +5,7 @@ from importlib.util import resolve_name
 from tests.helpers import ROOT, run
 
 LAYERS = [
-    {"errors", "marks", "files", "hub", "products", "_version"},
+    {"errors", "answer_markup", "files", "hub", "_version"},
     {"portable", "data", "losses"},
     {"model"},
     {"engine", "evaluation", "storage"},

@@ -12,8 +12,8 @@ from transformers import Trainer
 
 import latent_cot
 from latent_cot.cli import COMMANDS, serve_command
-from latent_cot.data import tasks
-from latent_cot.data.benchmarks import BENCHMARKS
+from latent_cot.data.builtin import tasks
+from latent_cot.data.builtin.benchmarks import BENCHMARKS
 from latent_cot.serving.launching import Server
 from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi

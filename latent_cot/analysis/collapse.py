@@ -1,15 +1,17 @@
 """Whether a question's latents differ from one another."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
+from ..files import JSONObject
+
 # A question shows a pattern when a group's mean cosine is above the floor, and above the other's by the gap.
-PATTERN_FLOOR, PATTERN_GAP = 0.5, 0.1
+PATTERN_FLOOR = 0.5
+PATTERN_GAP = 0.1
 
 
 def _mean(cosines: Tensor, pairs: Tensor) -> Tensor:
@@ -32,7 +34,7 @@ def effective_rank(latents: Tensor) -> float:
     return torch.special.entr(values / values.sum().clamp(min=1e-30)).sum().exp().item()
 
 
-def collapse_statistics(latents: Tensor | Sequence[Tensor]) -> dict[str, Any]:
+def collapse_statistics(latents: Tensor | Sequence[Tensor]) -> JSONObject:
     """Mean cosines between the latents of one question.
 
     Args:
@@ -45,8 +47,10 @@ def collapse_statistics(latents: Tensor | Sequence[Tensor]) -> dict[str, Any]:
     """
     rows = [row.double() for row in latents]
     unit = pad_sequence([F.normalize(row, dim=-1) for row in rows], batch_first=True, padding_value=torch.nan)
-    cosines, place = unit @ unit.mT, torch.arange(unit.shape[1])
-    odd, tail = place % 2 == 0, place >= len(place) // 2
+    cosines = unit @ unit.mT
+    place = torch.arange(unit.shape[1])
+    odd = place % 2 == 0  # latents are numbered from 1
+    tail = place >= len(place) // 2
     groups = {
         "mean": (place >= 0)[:, None].expand(-1, len(place)),
         "within_odd": odd[:, None] & odd,

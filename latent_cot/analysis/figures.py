@@ -1,14 +1,15 @@
 """The report's figures, from what `inspect_model` returned for each model."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .style import COLOURS, new_figure, save_figure
+from ..files import JSONObject
+from .plotting import COLOURS, new_figure, save_figure
 
-Models = dict[str, dict[str, Any]]
-COSINE_COLOURS, WEIGHT_COLOURS = "RdBu_r", "Blues"
+Models = dict[str, JSONObject]
+COSINE_COLOURS = "RdBu_r"
+WEIGHT_COLOURS = "Blues"
 
 
 def visible(token: str) -> str:
@@ -25,7 +26,8 @@ def _similarity(models: Models, stem: Path) -> None:
     figure, panels = new_figure(1 + 3.3 * len(models), 3.4, ncols=len(models))
     for panel, (name, result) in zip(panels, models.items(), strict=True):
         matrix = np.array(result["collapse"]["matrix"])
-        image, labels = panel.imshow(matrix, vmin=-1, vmax=1, cmap=COSINE_COLOURS), _names(len(matrix))
+        image = panel.imshow(matrix, vmin=-1, vmax=1, cmap=COSINE_COLOURS)
+        labels = _names(len(matrix))
         for (row, column), value in np.ndenumerate(matrix) if len(matrix) <= 8 else ():
             colour = "white" if abs(value) > 0.6 else "black"
             panel.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, fontsize=8)
@@ -62,7 +64,8 @@ def _readouts(models: Models, stem: Path) -> None:
 def _interventions(models: Models, stem: Path) -> None:
     figure, panels = new_figure(10, 3.3, ncols=3, sharey=True)
     for number, (name, result) in enumerate(models.items()):
-        found, offset = result["interventions"], 0.12 * (number - (len(models) - 1) / 2)
+        found = result["interventions"]
+        offset = 0.12 * (number - (len(models) - 1) / 2)
         series = [[found[key] for key in ("intact", "all_mean", "all_swapped")], found["mean"], found["num_latents"]]
         for panel, points, start in zip(panels, series, (0, 1, 0), strict=True):
             accuracy, bounds = (100 * np.array([point[key] for point in points]) for key in ("accuracy", "interval"))
@@ -86,7 +89,7 @@ def _interventions(models: Models, stem: Path) -> None:
     save_figure(figure, stem)
 
 
-def _prototypes(name: str, found: dict[str, Any], stem: Path) -> None:
+def _prototypes(name: str, found: JSONObject, stem: Path) -> None:
     figure, panels = new_figure(9, 7.5 if "latent_usage" in found else 5, nrows=3 if "latent_usage" in found else 2)
     bins = len(found["matching"][0])
     columns = (
@@ -115,10 +118,12 @@ def _prototypes(name: str, found: dict[str, Any], stem: Path) -> None:
 
 def write_figures(models: Models, folder: Path) -> None:
     """Write each figure that these models have something for, as PNG and PDF."""
-    if thinking := {name: result for name, result in models.items() if result["interventions"]["mean"]}:
+    thinking = {name: result for name, result in models.items() if result["interventions"]["mean"]}
+    if thinking:
         _similarity(thinking, folder / "similarity")
         _interventions(thinking, folder / "interventions")
-    if read := {name: result for name, result in thinking.items() if result["readouts"]["examples"][0]["tokens"]}:
+    read = {name: result for name, result in thinking.items() if result["readouts"]["examples"][0]["tokens"]}
+    if read:
         _readouts(read, folder / "readouts")
     for number, (name, result) in enumerate(models.items(), 1):
         if "matching" in result.get("prototypes", {}):

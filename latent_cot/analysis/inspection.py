@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from datasets import Dataset
+from transformers import PreTrainedTokenizerBase
 
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..model import LatentCoTForCausalLM
 from ..storage.run import CHECKPOINT_FILE, Run
 from .collapse import collapse_statistics
@@ -16,7 +18,7 @@ from .readouts import Readout, read_out, recovered_share
 SHOWN = 3
 
 
-def _shown(readout: Readout) -> dict[str, Any]:
+def _shown(readout: Readout) -> JSONObject:
     tokens = [
         [{"token": token, "probability": share, "value": readout.holds_value(token)} for token, share in latent]
         for latent in readout.tokens[:MOST_TRIED]
@@ -25,7 +27,7 @@ def _shown(readout: Readout) -> dict[str, Any]:
     return {name: getattr(readout, name) for name in names} | {"tokens": tokens}
 
 
-def _internals(run: Path, examples: Dataset, **options: Any) -> dict[str, Any]:
+def _internals(run: Path, examples: Dataset, **options: Any) -> JSONObject:
     checkpoints = [run] if (run / CHECKPOINT_FILE).exists() else Run(run).checkpoints()
     if not checkpoints:
         return {"missing": "An export has no prototypes. Inspect the run's folder, or one of its checkpoints."}
@@ -37,7 +39,7 @@ def _internals(run: Path, examples: Dataset, **options: Any) -> dict[str, Any]:
 
 def inspect_model(
     model: LatentCoTForCausalLM,
-    tokenizer: Any,
+    tokenizer: PreTrainedTokenizerBase,
     examples: Dataset,
     *,
     run: str | Path | None = None,
@@ -45,9 +47,9 @@ def inspect_model(
     batch_size: int = 32,
     max_new_tokens: int | None = None,
     seed: int = 0,
-) -> dict[str, Any]:
+) -> JSONObject:
     """`collapse`, `readouts`, `interventions` and, for PMPS with a `run` folder or checkpoint, `prototypes`."""
-    decoding: dict[str, Any] = {"batch_size": batch_size, "max_new_tokens": max_new_tokens}
+    decoding: JSONObject = {"batch_size": batch_size, "max_new_tokens": max_new_tokens}
     interventions = intervene(model, tokenizer, examples, seed, **decoding)
     readouts = read_out(model, tokenizer, examples, **decoding)
     recovered = {

@@ -8,10 +8,12 @@ import torch
 from datasets import Dataset
 from torch import Tensor
 from tqdm.auto import tqdm
+from transformers import PreTrainedTokenizerBase
 
 from ..errors import LatentCoTError
-from ..evaluation.loop import Prediction, predict
 from ..evaluation.metric import wilson_interval
+from ..evaluation.predicting import Prediction, predict
+from ..files import JSONObject
 from ..model import LatentCoTForCausalLM
 
 Edit = Callable[[list[int], int, Tensor], Tensor]
@@ -33,8 +35,8 @@ def _replace(steps: Container[int], source: Callable[[int, int], Tensor | None])
 
 
 def intervene(
-    model: LatentCoTForCausalLM, tokenizer: Any, examples: Dataset, seed: int = 0, **options: Any
-) -> dict[str, Any]:
+    model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, examples: Dataset, seed: int = 0, **options: Any
+) -> JSONObject:
     """Score the examples with the latents changed. `options` are `batch_size` and those of `generate_latent`.
 
     Returns:
@@ -50,10 +52,10 @@ def intervene(
         fed.update({(index, step): row for index, row in zip(indices, latents.float().cpu(), strict=True)})
         return latents
 
-    def answers(**condition: Any) -> list[Prediction]:
-        return sorted(predict(model, tokenizer, examples, **options, **condition), key=lambda each: each.index)
+    def answers(**kwargs: Any) -> list[Prediction]:
+        return sorted(predict(model, tokenizer, examples, **options, **kwargs), key=lambda each: each.index)
 
-    def measured(predictions: list[Prediction]) -> dict[str, Any]:
+    def measured(predictions: list[Prediction]) -> JSONObject:
         correct = sum(prediction.correct for prediction in predictions)
         changed = fmean(new.output != old.output for new, old in zip(predictions, intact, strict=True))
         return {
@@ -63,7 +65,8 @@ def intervene(
         }
 
     intact = answers(edit=record)
-    count, fixed = max(prediction.latents for prediction in intact), model.config.stop_token_id is None
+    count = max(prediction.latents for prediction in intact)
+    fixed = model.config.stop_token_id is None
     if not count:
         return {"intact": measured(intact), "mean": [], "num_latents": []}
     # A row that has stopped thinking is still handed vectors, which the model never sees.
@@ -79,7 +82,7 @@ def intervene(
 
     tried = min(count, MOST_TRIED)
     swapped = {"edit": _replace(range(count), lambda index, step: real.get((donor[index], step)))}
-    conditions: list[dict[str, Any]] = [mean_at(range(count)), swapped, *(mean_at([step]) for step in range(tried))]
+    conditions: list[JSONObject] = [mean_at(range(count)), swapped, *(mean_at([step]) for step in range(tried))]
     conditions += [{"num_latents": number} for number in range(tried + 1 + EXTRA_LATENTS * fixed)]
     results = [
         measured(intact if condition.get("num_latents") == model.config.num_latents else answers(**condition))

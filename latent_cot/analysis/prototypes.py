@@ -10,16 +10,19 @@ from datasets import Dataset
 from torch import Tensor
 
 from ..data import Encoder, TextFormat
-from ..data.encoding import within_limit
+from ..data.encoding.lengths import within_limit
 from ..engine import prepare_backbone
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..losses import matching_scores, sinkhorn
 from ..methods.codi import teacher_and_student
 from ..methods.pmps import PMPSModule, PrototypeHead
 from ..storage import Checkpoint, load_model
 
 HEAD = "heads.prototype."
-MOST_BINS, NEAREST, LONGEST_EXAMPLE = 10, 5, 40
+MOST_BINS = 10
+NEAREST = 5
+LONGEST_EXAMPLE = 40
 
 
 def mean_matching(matrices: Sequence[Tensor]) -> Tensor:
@@ -42,11 +45,13 @@ def nearest_tokens(scores: Tensor, ids: Tensor, count: int = NEAREST) -> list[li
     return tokens[means.topk(min(count, len(tokens)), dim=0).indices.T].tolist()
 
 
-def _module(checkpoint: Path, **options: Any) -> tuple[PMPSModule, dict[str, Any]]:
-    about, stored = (read := Checkpoint.read(checkpoint)).about, read.tensors
-    if not (weights := {name.removeprefix(HEAD): value for name, value in stored.items() if name.startswith(HEAD)}):
+def _module(checkpoint: Path, **options: Any) -> tuple[PMPSModule, JSONObject]:
+    stored = Checkpoint.read(checkpoint)
+    weights = {name.removeprefix(HEAD): value for name, value in stored.tensors.items() if name.startswith(HEAD)}
+    if not weights:
         raise LatentCoTError(f"{checkpoint} has no prototype head. Give a checkpoint of a pmps run.")
-    model, settings = load_model(checkpoint, dtype="float32", **options), about["settings"]
+    model = load_model(checkpoint, dtype="float32", **options)
+    settings = stored.about["settings"]
     prepare_backbone(model.backbone)
     count = len(weights["prototypes"]) if "prototypes" in weights else None
     head = PrototypeHead(model.config.hidden_size, settings["head_hidden_size"], settings["prototype_dim"], count)
@@ -56,8 +61,12 @@ def _module(checkpoint: Path, **options: Any) -> tuple[PMPSModule, dict[str, Any
 
 @torch.no_grad()
 def prototype_internals(
-    checkpoint: str | Path, examples: Dataset, batch_size: int = 32, device: Any = "cpu", backbone: str | None = None
-) -> dict[str, Any]:
+    checkpoint: str | Path,
+    examples: Dataset,
+    batch_size: int = 32,
+    device: str | torch.device = "cpu",
+    backbone: str | None = None,
+) -> JSONObject:
     """Match latents to chains as training does, but without the positional prior, so that any order is learned.
 
     Returns:
@@ -65,10 +74,13 @@ def prototype_internals(
         `matching`; and, unless prototypes were ablated, `latent_usage`, `chain_usage` and `nearest_tokens` for each.
     """
     module, settings = _module(Path(checkpoint), backbone=backbone)
-    config, tokenizer = module.to(device).config, module.tokenizer
+    config = module.to(device).config
+    tokenizer = module.tokenizer
     text_format = TextFormat(use_chat_template=config.use_chat_template, drop_last_step=config.drop_last_step)
-    (encoder := Encoder(tokenizer, text_format)).keep_prompt(config.to_dict())
-    limit = min(settings["max_length"], getattr(config.text_config, "max_position_embeddings", settings["max_length"]))
+    encoder = Encoder(tokenizer, text_format)
+    encoder.keep_prompt(config)
+    limit: int = settings["max_length"]
+    limit = min(limit, getattr(config.text_config, "max_position_embeddings", limit))
     rows = [
         row
         for row in within_limit(encoder.encode(examples), limit, config.num_latents + 2, "inspected")
@@ -77,16 +89,21 @@ def prototype_internals(
     if not rows:
         raise LatentCoTError("The questions have no chains to match the latents with. Give data that has steps.")
 
-    matrices, latent_scores, chain_scores = [], [], []
+    matrices = []
+    latent_scores = []
+    chain_scores = []
     for start in range(0, len(rows), batch_size):
         batch = teacher_and_student(rows[start : start + batch_size], config.waiting_latents)
-        outputs, mask = module(send_to_device(batch, device)), batch["chain_mask"]
-        latents, chains = outputs["latent_scores"].cpu(), outputs["cot_scores"].cpu()
+        mask = batch["chain_mask"]
+        outputs = module(send_to_device(batch, device))
+        latents = outputs["latent_scores"].cpu()
+        chains = outputs["cot_scores"].cpu()
         latent_scores.append(latents.flatten(0, 1))
         chain_scores.append(chains[mask])
         if settings["use_prototypes"]:
             balancing = settings["sinkhorn_epsilon"], settings["sinkhorn_iterations"]
-            latents, chains = sinkhorn(latents, *balancing), sinkhorn(chains, *balancing, mask=mask)
+            latents = sinkhorn(latents, *balancing)
+            chains = sinkhorn(chains, *balancing, mask=mask)
         scores = matching_scores(latents, chains, mask, 0.0, settings["matching_temperature"])
         matrices += [own[real].softmax(dim=0).T for own, real in zip(scores, mask, strict=True)]
 
@@ -100,6 +117,7 @@ def prototype_internals(
     result = {"checkpoint": Path(checkpoint).name, "matching": mean_matching(matrices).tolist(), "example": example}
     if not settings["use_prototypes"]:
         return result
-    chains, ids = torch.cat(chain_scores), torch.tensor([token for row in rows for token in row["chain_ids"]])
+    chains = torch.cat(chain_scores)
+    ids = torch.tensor([token for row in rows for token in row["chain_ids"]])
     shares = {"latent_usage": usage(torch.cat(latent_scores)), "chain_usage": usage(chains)}
     return result | shares | {"nearest_tokens": [texts(tokens) for tokens in nearest_tokens(chains, ids)]}

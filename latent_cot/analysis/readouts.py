@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from datasets import Dataset
 from torch import Tensor
+from transformers import PreTrainedTokenizerBase
 
-from ..evaluation.loop import sorted_batches, until_eos
 from ..evaluation.numbers import NUMBER, as_number
+from ..evaluation.predicting import sorted_batches, until_eos
 from ..model import LatentCoTForCausalLM
 
 
@@ -28,7 +29,7 @@ class Readout:
     @property
     def values(self) -> list[str]:
         """The results of the reference chain's steps, the last one aside."""
-        return [value for step in self.steps[:-1] if (value := step_value(step))]
+        return list(filter(None, map(step_value, self.steps[:-1])))
 
     def holds_value(self, token: str) -> bool:
         """Whether a token is, on its own, one of the intermediate values."""
@@ -38,25 +39,36 @@ class Readout:
 def step_value(step: str) -> str | None:
     """What a step arrives at: the number after its last `=`, else its last number, else its last word."""
     _, equals, result = step.rpartition("=")
-    if numbers := [match[0].strip() for match in NUMBER.finditer(result)]:
+    numbers = [match[0].strip() for match in NUMBER.finditer(result)]
+    if numbers:
         return numbers[0 if equals else -1]
     return next(reversed(re.findall(r"\w+", result)), None)
 
 
 def same_value(token: str, value: str) -> bool:
     """Equal as numbers, or else as words."""
-    first, second = as_number(token), as_number(value)
+    first = as_number(token)
+    second = as_number(value)
     return first.value == second.value if first and second else token.strip().casefold() == value.casefold()
 
 
 @torch.no_grad()
 def read_out(
-    model: LatentCoTForCausalLM, tokenizer: Any, examples: Dataset, top_k: int = 5, batch_size: int = 32, **options: Any
+    model: LatentCoTForCausalLM,
+    tokenizer: PreTrainedTokenizerBase,
+    examples: Dataset,
+    top_k: int = 5,
+    batch_size: int = 32,
+    **options: Any,
 ) -> list[Readout]:
     """Answer the examples, and read each latent's `top_k` tokens. `options` go to `generate_latent`."""
-    rows, readouts, head = examples.to_list(), {}, model.get_output_embeddings()
+    rows = examples.to_list()
+    readouts = {}
+    head = model.get_output_embeddings()
     for indices, batch in sorted_batches(tokenizer, [row["question"] for row in rows], batch_size):
-        result: Any = model.generate_latent(**batch, return_dict_in_generate=True, **options)
+        result = model.generate_latent(
+            batch["input_ids"], batch["attention_mask"], return_dict_in_generate=True, **options
+        )
         for index, ids, latents, mask in zip(
             indices, result.sequences, result.latents, result.latent_mask, strict=True
         ):
@@ -65,7 +77,8 @@ def read_out(
                 [(tokenizer.decode([token]), share) for token, share in zip(best, shares, strict=True)]
                 for best, shares in zip(top.indices.tolist(), top.values.tolist(), strict=True)
             ]
-            row, output = rows[index], tokenizer.decode(until_eos(model, ids.tolist()), skip_special_tokens=True)
+            row = rows[index]
+            output = tokenizer.decode(until_eos(model, ids.tolist()), skip_special_tokens=True)
             readouts[index] = Readout(
                 row["question"], row["steps"], row["answer"], output.strip(), tokens, latents[mask].float().cpu()
             )
@@ -85,7 +98,9 @@ def recovered_share(readouts: Sequence[Readout], top_k: int | None = None, shift
     return sum(found) / len(found) if found else None
 
 
-def describe_answers(model: LatentCoTForCausalLM, tokenizer: Any, examples: Dataset, **options: Any) -> str:
+def describe_answers(
+    model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, examples: Dataset, **options: Any
+) -> str:
     """Questions, read-outs and answers for the terminal. A star marks a value of the reference chain."""
     blocks = []
     for readout in read_out(model, tokenizer, examples, top_k=3, **options):

@@ -1,14 +1,13 @@
 """Writes `metrics.json`, the figures, and one HTML page that needs nothing else."""
 
 from pathlib import Path
-from typing import Any
 
 from datasets import Dataset
 from jinja2 import Environment, StrictUndefined
 from matplotlib import colormaps, colors
 
 from ..data.loading import describe
-from ..files import versions, write_json, write_lines
+from ..files import JSONObject, versions, write_json, write_lines
 from .collapse import PATTERN_FLOOR, PATTERN_GAP
 from .figures import COSINE_COLOURS, WEIGHT_COLOURS, Models, visible, write_figures
 
@@ -26,11 +25,12 @@ def _formatted(value: float | None, form: str) -> str:
     return "–" if value is None else format(value, form)
 
 
-def verdict(interventions: dict[str, Any]) -> str:
+def verdict(interventions: JSONObject) -> str:
     """What swapping the latents shows, said only as far as the intervals allow."""
     if "all_swapped" not in interventions:
         return "It takes no latent step."
-    intact, swapped = interventions["intact"], interventions["all_swapped"]
+    intact = interventions["intact"]
+    swapped = interventions["all_swapped"]
     if swapped["interval"][1] < intact["interval"][0]:
         return "Its right answers depend on the latents."
     return f"No loss of accuracy is shown with another question's latents; {swapped['changed']:.0%} of outputs change."
@@ -38,7 +38,8 @@ def verdict(interventions: dict[str, Any]) -> str:
 
 def write_report(models: Models, examples: Dataset, folder: str | Path) -> Path:
     """Write what `inspect_model` found for each named model on `examples`, and return the page's path."""
-    folder, data = Path(folder), describe(examples)
+    folder = Path(folder)
+    data = describe(examples)
     about = {"format_version": METRICS_VERSION, "data": data, "versions": versions()}
     write_json(folder / "metrics.json", about | {"models": models})
     write_figures(models, folder)

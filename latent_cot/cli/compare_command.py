@@ -1,4 +1,4 @@
-"""`latent-cot compare`."""
+"""`latent-cot compare`: train and score several methods or settings on one budget."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ command again continues where it stopped."""
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("compare", usage="%(prog)s [RECIPE.yaml] --output_dir O [--FIELD VALUE ...]", epilog=MORE)
     parser.add_argument(
         "--methods", nargs="+", help="Methods, or names among the recipe's variants. Default: all those."
@@ -21,8 +22,8 @@ def run(argv: Sequence[str]) -> None:
 
     from transformers.utils import logging
 
+    from ..comparison.comparison_report import compare
     from ..comparison.plan import Plan
-    from ..comparison.summary import compare
 
     logging.disable_progress_bar()
     print(compare(Plan.read(recipe, flags, options)))

@@ -1,4 +1,4 @@
-"""`latent-cot data`."""
+"""`latent-cot data`: print examples as the trainer reads them, as JSON Lines."""
 
 import json
 import sys
@@ -12,6 +12,7 @@ LEAST_READ = 1000
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("data")
     parser.add_argument("source", help="A file, a folder, a Hub id or a benchmark's name.")
     parser.add_argument("--split", help="By default train, or the only one.")
@@ -20,8 +21,8 @@ def run(argv: Sequence[str]) -> None:
     parser.add_fields(DataArguments)
     options = parser.read(argv)
 
+    from ..data.data_summary import summarise
     from ..data.loading import read_examples
-    from ..data.summary import summarise
 
     limit = options.max_samples and max(options.max_samples, LEAST_READ)
     examples, notes = read_examples(options.source, options.split, limit, **data_options(options))

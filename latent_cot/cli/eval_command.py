@@ -1,4 +1,4 @@
-"""`latent-cot eval`."""
+"""`latent-cot eval`: score a model on data sets."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from .options import CommandParser, at_least, keep_results, open_model
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("eval")
     parser.add_argument("model", help="An export, a Hub id, or a training checkpoint.")
     parser.add_argument("--datasets", nargs="+", required=True, help="Files, folders, Hub ids or benchmarks' names.")
@@ -40,7 +41,8 @@ def run(argv: Sequence[str]) -> None:
         name: load_test_examples(name, options.split, options.max_samples, **data_options(options))
         for name in options.datasets
     }
-    model, trained = open_model(options.model, options), Run(options.model).trained_questions()
+    model = open_model(options.model, options)
+    trained = Run(options.model).trained_questions()
     for name, examples in datasets.items():
         warn_of_overlap(trained, examples, name)
     latents = model.config.num_latents if options.num_latents is None else options.num_latents

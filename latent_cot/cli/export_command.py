@@ -1,22 +1,27 @@
-"""`latent-cot export`."""
+"""`latent-cot export`: turn a training checkpoint into a model that AutoModel loads."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import LatentCoTError
 from .options import DTYPES, CommandParser, boolean
 
+if TYPE_CHECKING:
+    from ..storage import Run
 
-def free_folder(name: str) -> Any:
+
+def free_folder(name: str) -> "Run":
     """The `Run` of a folder that holds no model yet."""
     from ..storage import Run
 
-    if (folder := Run(name)).holds_model():
+    folder = Run(name)
+    if folder.holds_model():
         raise LatentCoTError(f"{name} holds a model already. Choose a new --output_dir.")
     return folder
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("export")
     parser.add_argument(
         "checkpoint", help="A checkpoint-N folder, an export, or a run's folder for its newest weights."

@@ -1,4 +1,4 @@
-"""`latent-cot generate`."""
+"""`latent-cot generate`: answer questions."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from .options import CommandParser, open_model
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("generate")
     parser.add_argument("model", help="An export, a Hub id, or a training checkpoint.")
     parser.add_argument("questions", nargs="+", metavar="question", help="Each in quotes.")
@@ -23,7 +24,7 @@ def run(argv: Sequence[str]) -> None:
     from datasets import Dataset
 
     from ..analysis.readouts import describe_answers
-    from ..evaluation.loop import predict
+    from ..evaluation.predicting import predict
 
     model = open_model(options.model, options)
     examples = Dataset.from_list([{"question": question, "steps": [], "answer": ""} for question in questions])

@@ -1,4 +1,4 @@
-"""`latent-cot import`."""
+"""`latent-cot import`: turn a CODI, SIM-CoT or Coconut checkpoint into a latent-cot model."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ from .options import CommandParser, at_least
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("import")
     parser.add_argument("checkpoint", type=Path, help="A .bin or .safetensors file, a checkpoint_N file, or a folder.")
     parser.add_argument("--backbone", required=True, help="The base model, for its config and tokenizer.")

@@ -1,4 +1,4 @@
-"""`latent-cot inspect`."""
+"""`latent-cot inspect`: report what the latents hold, and whether they matter."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ from .options import CommandParser, at_least, keep_results, open_model
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("inspect")
     parser.add_argument("models", nargs="+", metavar="model", help="Exports, Hub ids, runs or training checkpoints.")
     parser.add_argument("--dataset", required=True, help="A file, a folder, a Hub id or a benchmark's name.")
@@ -27,9 +28,11 @@ def run(argv: Sequence[str]) -> None:
     from ..data.loading import load_test_examples
 
     examples = load_test_examples(options.dataset, options.split, options.max_samples, **data_options(options))
-    short, results = [Path(source).resolve().name for source in options.models], {}
+    short_names = [Path(source).resolve().name for source in options.models]
+    names = short_names if len(set(short_names)) == len(short_names) else options.models
+    results = {}
     settings = {name: getattr(options, name) for name in ("backbone", "batch_size", "max_new_tokens", "seed")}
-    for source, name in zip(options.models, short if len(set(short)) == len(short) else options.models, strict=True):
+    for source, name in zip(options.models, names, strict=True):
         model = open_model(source, options)
         results[name] = inspect_model(model, model.tokenizer, examples, run=source, **settings)
         print(f"{name}: {verdict(results[name]['interventions'])}")

@@ -1,4 +1,4 @@
-"""`latent-cot lm-eval`."""
+"""`latent-cot lm-eval`: run lm-evaluation-harness, with its own arguments, on a model's latents."""
 
 import sys
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from ..errors import LatentCoTError
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     if not find_spec("lm_eval"):
         raise LatentCoTError("lm-evaluation-harness is missing. Run `pip install 'latent-cot[lm-eval]'`.")
     words = list(argv)
@@ -20,7 +21,8 @@ def run(argv: Sequence[str]) -> None:
     from lm_eval.__main__ import cli_evaluate
 
     import_module("..serving.harness", __package__)
-    own, sys.argv = sys.argv, ["latent-cot lm-eval", *words]
+    own = sys.argv
+    sys.argv = ["latent-cot lm-eval", *words]
     try:
         cli_evaluate()
     finally:

@@ -1,24 +1,28 @@
 """The flags that several commands share."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from ..errors import LatentCoTError, nearest
 from . import COMMANDS
+
+if TYPE_CHECKING:
+    from ..model import LatentCoTForCausalLM
 
 DTYPES = ("float32", "bfloat16", "float16")
 
 
 def boolean(text: str) -> bool:
+    """An argument type: `true` or `false`."""
     if text.lower() not in ("true", "false"):
         raise argparse.ArgumentTypeError(f"must be true or false, not {text!r}")
     return text.lower() == "true"
 
 
-def at_least(low: int) -> Any:
+def at_least(low: int) -> Callable[[str], int]:
     """An argument type: a whole number from `low` up."""
 
     def integer(text: str) -> int:
@@ -36,11 +40,13 @@ class CommandParser(argparse.ArgumentParser):
         self.flags: list[str] = []
         super().__init__(f"latent-cot {command}", description=COMMANDS[command], allow_abbrev=False, **kwargs)
 
-    def add_argument(self, *names: Any, **kwargs: Any) -> Any:
-        self.flags += [name for name in names if name.startswith("--")]
-        return super().add_argument(*names, **kwargs)
+    def add_argument(self, *args: Any, **kwargs: Any) -> argparse.Action:
+        """argparse's, which also notes the flag's name for suggestions."""
+        self.flags += [name for name in args if name.startswith("--")]
+        return super().add_argument(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
+        """Raise, where argparse would print the usage and exit."""
         raise LatentCoTError(f"{message}. See `{self.prog} --help`.")
 
     def add_fields(self, arguments: type) -> None:
@@ -87,11 +93,12 @@ class CommandParser(argparse.ArgumentParser):
 
 def keep_results(options: argparse.Namespace, name: str) -> None:
     """Refuse to replace the file `name` in `--output_dir`, unless `--overwrite_output_dir` allows it."""
-    if options.output_dir and (kept := Path(options.output_dir, name)).exists() and not options.overwrite_output_dir:
+    kept = Path(options.output_dir or "", name)
+    if options.output_dir and kept.exists() and not options.overwrite_output_dir:
         raise LatentCoTError(f"{kept} holds other results. Choose a new --output_dir, or pass --overwrite_output_dir.")
 
 
-def open_model(source: str, options: argparse.Namespace) -> Any:
+def open_model(source: str, options: argparse.Namespace) -> "LatentCoTForCausalLM":
     """Load a model as `add_model_options` describes."""
     import torch
     from transformers import set_seed

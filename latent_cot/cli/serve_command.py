@@ -1,4 +1,4 @@
-"""`latent-cot serve`."""
+"""`latent-cot serve`: answer requests at an OpenAI-compatible endpoint."""
 
 import socket
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ def _check_address(host: str, port: int) -> None:
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     parser = CommandParser("serve", epilog="Whatever follows -- goes to the server itself.")
     parser.add_argument("model", help="An export or a Hub id. Requests name the model in the same words.")
     parser.add_argument("--port", type=int, default=8000, help="Default: 8000.")
@@ -24,7 +25,8 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--engine", choices=["auto", "vllm", "transformers"], default="auto", help="Default: auto.")
     parser.add_argument("--dtype", choices=DTYPES, help="Default: that of the export.")
     end = list(argv).index("--") if "--" in argv else len(argv)
-    options, more = parser.read(argv[:end]), list(argv[end + 1 :])
+    options = parser.read(argv[:end])
+    more = list(argv[end + 1 :])
     _check_address(options.host, options.port)
 
     from ..serving.launching import server_for

@@ -1,4 +1,4 @@
-"""`latent-cot train`."""
+"""`latent-cot train`: train from a recipe, from flags, or both."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ MORE = """Every field of the method's config is a flag too, such as --output_dir
 
 
 def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     if not argv or list(argv) in (["-h"], ["--help"]):
         parser = CommandParser("train", usage="%(prog)s [RECIPE.yaml] [--FIELD VALUE ...]", epilog=MORE)
         parser.add_fields(RunArguments)

@@ -1,18 +1,19 @@
 """What a comparison runs: variants, each with a sweep, over seeds."""
 
+import argparse
 import logging
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..errors import LatentCoTError, nearest
+from ..files import JSONObject
 from ..methods import METHODS
 from ..recipes import demo
 from ..recipes.arguments import DataArguments
-from ..recipes.parsing import field_names, flag_value, read_yaml
+from ..recipes.flags import field_names, flag_value, read_yaml
 from ..recipes.recipe import Recipe, trainer_for
 from ..storage import Run
 
@@ -27,7 +28,7 @@ SHARED = (
 )
 # Unless the recipe says otherwise, a run is validated ten times, which draws its learning curve.
 CURVE = {"eval_strategy": "steps", "eval_steps": 0.1}
-Settings = dict[str, Any]
+Settings = JSONObject
 
 
 @dataclass
@@ -39,15 +40,16 @@ class Variant:
     sweep: list[Settings]
 
 
-def _variant(name: str, entry: Any, base: Settings, uses_demo: bool) -> Variant:
+def _variant(name: str, entry: Settings | None, base: Settings, uses_demo: bool) -> Variant:
     if not re.fullmatch(r"\w[\w.+=-]*", name) or not isinstance(entry or {}, dict):
         raise LatentCoTError(f"The variant {name!r} needs a name that suits a folder, and `key: value` lines.")
     own = dict(entry or {})
     sweep = own.pop("sweep", None) or [{}]
     if not isinstance(sweep, list) or not all(isinstance(trial, dict) for trial in sweep):
         raise LatentCoTError(f"The sweep of {name} must be a list such as [{{learning_rate: 0.001}}, ...].")
-    for key in [key for settings in [own, *sweep] for key in settings if key in SHARED]:
-        raise LatentCoTError(f"{name} sets {key}, which all variants share. Move it to the top of the file.")
+    shared = [key for settings in [own, *sweep] for key in settings if key in SHARED]
+    if shared:
+        raise LatentCoTError(f"{name} sets {shared[0]}, which all variants share. Move it to the top of the file.")
     own.setdefault("method", name if name in METHODS else base.get("method", "pmps"))
     return Variant(name, (demo.METHOD_SETTINGS.get(own["method"], {}) if uses_demo else {}) | own, sweep)
 
@@ -65,26 +67,32 @@ class Plan:
     stop_when_solved: bool
 
     @classmethod
-    def read(cls, file: str | None, flags: Sequence[str], options: Any) -> "Plan":
+    def read(cls, file: str | None, flags: Sequence[str], options: argparse.Namespace) -> "Plan":
         """From a recipe that may list `variants`, `seeds`, `test_dataset_name` and `stop_when_solved`."""
         if int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise LatentCoTError("compare runs in one process. For several devices, give each its own --methods.")
-        for name in [name for name in ("method", "seed") if flag_value(flags, name)]:
-            raise LatentCoTError(f"compare takes --{name}s, not --{name}.")
+        for name in ("method", "seed"):
+            if flag_value(flags, name):
+                raise LatentCoTError(f"compare takes --{name}s, not --{name}.")
         base = read_yaml(file) if file else {}
-        entries, seeds, test = (base.pop(key, None) for key in ("variants", "seeds", "test_dataset_name"))
-        if not isinstance(stops := base.pop("stop_when_solved", False), bool):
+        entries = base.pop("variants", None) or {}
+        seeds = base.pop("seeds", None)
+        test = base.pop("test_dataset_name", None)
+        stops = base.pop("stop_when_solved", False)
+        if not isinstance(stops, bool):
             raise LatentCoTError(f"In {file}, stop_when_solved must be true or false.")
-        if not isinstance(entries := entries or {}, dict):
+        if not isinstance(entries, dict):
             raise LatentCoTError(f"In {file}, variants must map names to settings.")
         entries = {str(name): entry for name, entry in entries.items()}
         names = list(dict.fromkeys(options.methods or entries))
         if not names:
             raise LatentCoTError("There is nothing to compare. Pass --methods, or list variants in the recipe.")
-        for name in [name for name in names if name not in entries and name not in METHODS]:
-            raise LatentCoTError(f"Unknown method or variant {name!r}.{nearest(name, [*entries, *METHODS])}")
+        for name in names:
+            if name not in entries and name not in METHODS:
+                raise LatentCoTError(f"Unknown method or variant {name!r}.{nearest(name, [*entries, *METHODS])}")
         backbone, data = (flag_value(flags, name) or base.get(name) for name in ("model_name_or_path", "dataset_name"))
-        if uses_demo := demo.applies(backbone, data):
+        uses_demo = demo.applies(backbone, data)
+        if uses_demo:
             base = demo.settings_for(data) | base
         variants = [_variant(name, entries.get(name), base, uses_demo) for name in names]
         if len({len(variant.sweep) for variant in variants}) > 1:
@@ -98,10 +106,14 @@ class Plan:
     def _flags_for(self, method: str) -> list[str]:
         """The shared flags, without those that belong only to other methods of this comparison."""
         configs = [trainer_for(variant.settings["method"]).config_class for variant in self.variants]
-        foreign, kept, keeps = set(field_names(*configs)) - set(field_names(trainer_for(method).config_class)), [], True
+        foreign = set(field_names(*configs)) - set(field_names(trainer_for(method).config_class))
+        kept = []
+        name = ""  # of the flag that a word belongs to
         for word in self.flags:
-            keeps = word[2:].partition("=")[0].replace("-", "_") not in foreign if word.startswith("--") else keeps
-            kept += [word] if keeps else []
+            if word.startswith("--"):
+                name = word[2:].partition("=")[0].replace("-", "_")
+            if name not in foreign:
+                kept.append(word)
         return kept
 
     def recipe(self, variant: Variant, trial: int, seed: int) -> Recipe:

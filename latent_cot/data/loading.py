@@ -2,63 +2,71 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from datasets import Dataset, DatasetInfo, Features, List, Value
+from datasets import Dataset, DatasetInfo, Features, List
+from datasets import Value as Scalar
 
 from ..errors import LatentCoTError
-from .benchmarks import BENCHMARKS
-from .choices import READINGS
-from .columns import Request
-from .notes import Notes
-from .records import Reader
-from .replies import EQUATION, to_steps
-from .sources import MissingSplitError, Source, open_source
-from .tasks import is_task, task_examples
-from .values import Records, is_empty
-from .writing import Writer
+from ..files import JSONObject
+from .builtin.benchmarks import BENCHMARKS
+from .builtin.tasks import is_task, task_examples
+from .example_writer import ExampleWriter
+from .parsing.choices import READINGS
+from .parsing.columns import ReadOptions
+from .parsing.diagnostics import Diagnostics
+from .parsing.replies import EQUATION, to_steps
+from .parsing.row_parser import RowParser
+from .parsing.values import Records, Value, is_empty
+from .sources import DataSource, MissingSplitError, Source, open_source
 
 logger = logging.getLogger(__name__)
 
 # Columns and choices are judged by the first rows, up to this many and about this much text.
-SAMPLE_ROWS, SAMPLE_CHARS = 500, 2**21
-FEATURES = Features(question=Value("string"), steps=List(Value("string")), answer=Value("string"))
+SAMPLE_ROWS = 500
+SAMPLE_CHARS = 2**21
+FEATURES = Features(question=Scalar("string"), steps=List(Scalar("string")), answer=Scalar("string"))
 CHAIN_FORMATS = ("equations", "prose")
 # Marks a data set as ours, so that trainers do not read it a second time.
 MARK = "latent-cot examples from "
 
 
-def _sample(records: Records) -> list[tuple[str, Any]]:
-    sample, size = [], 0
+def _sample(records: Records) -> list[tuple[str, Value]]:
+    sample = []
+    size = 0
     for entry in islice(records, SAMPLE_ROWS):
         sample.append(entry)
-        if (size := size + len(str(entry[1]))) > SAMPLE_CHARS:
+        size += len(str(entry[1]))
+        if size > SAMPLE_CHARS:
             break
     return sample
 
 
 def _write(
-    source: Source, records: Records, read: Reader, writer: Writer, chain_format: str | None, skip: bool
+    source: Source, records: Records, read: RowParser, writer: ExampleWriter, chain_format: str | None, skip: bool
 ) -> bool:
     """Read every record into the writer. Returns whether the set's steps are its equations."""
-    notes, chains, annotated = read.notes, 0, 0
+    diagnostics = read.diagnostics
+    chains = 0
+    annotated = 0  # the chains that have equations
     for place, record in records:
         try:
             question, steps, answer, as_published = read(place, record)
         except LatentCoTError as error:
             if not skip:
-                cure = " To leave such rows out, pass --skip_invalid_rows." if notes.counts["rows"] else ""
+                cure = " To leave such rows out, pass --skip_invalid_rows." if diagnostics.counts["rows"] else ""
                 raise LatentCoTError(f"{place}: {error}{cure}") from None
-            notes.count("invalid", f"{place}: {error}")
+            diagnostics.count("invalid", f"{place}: {error}")
             continue
         equations = EQUATION.findall(steps if isinstance(steps, str) else "\n".join(steps))
-        chains, annotated = chains + bool(steps), annotated + bool(equations)
+        chains += bool(steps)
+        annotated += bool(equations)
         prose = to_steps(steps, None if as_published else answer, chain_format)
         writer.add(question, prose, answer, equations if isinstance(steps, str) else prose)
-    if not notes.counts["rows"]:
-        raise LatentCoTError(notes.first.get("invalid", f"{source.location} holds no examples. Check the file."))
+    if not diagnostics.counts["rows"]:
+        raise LatentCoTError(diagnostics.first.get("invalid", f"{source.location} holds no examples. Check the file."))
     if chain_format == "equations" and chains and not annotated:
         raise LatentCoTError(f"{source.location} has no <<...>> equations. Leave chain_format out, or choose prose.")
     # Decided for the whole set, so that a row without an equation does not turn into prose among the others.
@@ -66,11 +74,11 @@ def _write(
 
 
 def read_examples(
-    source: Any,
+    source: DataSource,
     split: str | None = None,
     limit: int | None = None,
     *,
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     question_template: str | None = None,
     choice_answers: str | None = None,
     chain_format: str | None = None,
@@ -78,7 +86,7 @@ def read_examples(
     data_dir: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     skip_invalid_rows: bool = False,
-) -> tuple[Dataset, Notes]:
+) -> tuple[Dataset, Diagnostics]:
     """[`load_examples`] for up to `limit` records, with what was noticed on the way."""
     for name, value, allowed in [
         ("chain_format", chain_format, CHAIN_FORMATS),
@@ -90,33 +98,35 @@ def read_examples(
         role: ",".join(map(str, name)) if isinstance(name, list | tuple) else str(name)
         for role, name in (columns or {}).items()
     }
-    request, notes = Request(named, question_template, encoding), Notes()
+    request = ReadOptions(named, question_template, encoding)
+    diagnostics = Diagnostics()
     opened = open_source(source, split, config_name, data_dir, request)
     filled = (
         entry
         for entry in opened.records
         if not (isinstance(entry[1], Mapping) and all(map(is_empty, entry[1].values())))
     )
-    sample = _sample(records := islice(filled, limit))
-    reader = Reader(request, [record for _, record in sample], choice_answers, notes)
-    with Writer() as writer:
+    records = islice(filled, limit)
+    sample = _sample(records)
+    reader = RowParser(request, [record for _, record in sample], choice_answers, diagnostics)
+    with ExampleWriter() as writer:
         equations = _write(opened, chain(sample, records), reader, writer, chain_format, skip_invalid_rows)
         info = DatasetInfo(description=MARK + opened.location, dataset_name=opened.name, features=FEATURES)
         examples = writer.finish(equations, info, opened.split)
-    notes.warn(opened.location, known_layout=opened.expected_rows is not None)
+    diagnostics.warn(opened.location, known_layout=opened.expected_rows is not None)
     if opened.expected_rows not in (None, len(examples)) and len(examples) != limit:
         logger.warning(
             f"{opened.location} has {len(examples):,} rows, and the standard {opened.name} {opened.split} split has "
             f"{opened.expected_rows:,}. Results are not comparable with those on the standard rows."
         )
-    return examples, notes
+    return examples, diagnostics
 
 
 def load_examples(
-    source: Any,
+    source: DataSource,
     split: str | None = None,
     *,
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     question_template: str | None = None,
     choice_answers: str | None = None,
     chain_format: str | None = None,
@@ -144,19 +154,29 @@ def load_examples(
     Raises:
         LatentCoTError: With the file, the row and the cause.
     """
-    reading = {"columns": columns, "question_template": question_template, "chain_format": chain_format}
-    if is_loaded(source) and not any(reading.values()):
+    changes_rows = columns or question_template or chain_format
+    if is_loaded(source) and not changes_rows:
         return source
-    finding = {"config_name": config_name, "data_dir": data_dir, "encoding": encoding}
-    options: dict[str, Any] = reading | finding | {"choice_answers": choice_answers}
-    if isinstance(source, str) and is_task(source) and not any(reading.values()) and choice_answers is None:
+    if isinstance(source, str) and is_task(source) and not changes_rows and choice_answers is None:
         # What is generated needs no reading.
         info = DatasetInfo(description=MARK + source, dataset_name=source, features=FEATURES)
         return Dataset(task_examples(source, split or "train").data, info, split or "train")
-    return read_examples(source, split, skip_invalid_rows=skip_invalid_rows, **options)[0]
+    examples, _ = read_examples(
+        source,
+        split,
+        columns=columns,
+        question_template=question_template,
+        choice_answers=choice_answers,
+        chain_format=chain_format,
+        config_name=config_name,
+        data_dir=data_dir,
+        encoding=encoding,
+        skip_invalid_rows=skip_invalid_rows,
+    )
+    return examples
 
 
-def load_test_examples(source: Any, split: str | None, limit: int | None = None, **options: Any) -> Dataset:
+def load_test_examples(source: DataSource, split: str | None, limit: int | None = None, **options: Any) -> Dataset:
     """The first `limit` rows to evaluate on: of `split`, else of the test split, else of the only one."""
     try:
         examples = load_examples(source, split or "test", **options)
@@ -167,17 +187,18 @@ def load_test_examples(source: Any, split: str | None, limit: int | None = None,
     return examples.take(min(limit, len(examples))) if limit else examples
 
 
-def is_loaded(source: Any) -> bool:
+def is_loaded(source: DataSource) -> bool:
     """Whether `load_examples` made this, or the data set that it was selected from."""
     return isinstance(source, Dataset) and source.features == FEATURES and source.info.description.startswith(MARK)
 
 
 def hub_id_of(examples: Dataset) -> str | None:
     """The Hub id of a benchmark, wherever it was read from."""
-    return BENCHMARKS[name].hub_id if (name := examples.info.dataset_name) in BENCHMARKS else None
+    benchmark = BENCHMARKS.get(examples.info.dataset_name)
+    return None if benchmark is None else benchmark.hub_id
 
 
-def describe(examples: Dataset) -> dict[str, Any]:
+def describe(examples: Dataset) -> JSONObject:
     """The name, split and size of a data set, as results record them."""
     return {
         "dataset": examples.info.dataset_name or "the data",

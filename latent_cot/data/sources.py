@@ -2,22 +2,26 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import datasets
 from datasets import Dataset, DatasetDict
 
 from ..errors import LatentCoTError, first_line, nearest
 from ..hub import check_reachable
-from . import tasks
-from .benchmarks import BENCHMARKS, local_file
-from .columns import Request
-from .formats import ARROW_BATCH_ROWS, SUFFIXES, arrow_records, read_records
-from .values import Records
+from .builtin import tasks
+from .builtin.benchmarks import BENCHMARKS, local_file
+from .formats.detection import ARROW_BATCH_ROWS, SUFFIXES, arrow_records, read_records
+from .parsing.columns import ReadOptions
+from .parsing.values import Record, Records
+
+# A name or a path; a `Dataset`, or a dict of them by split; or a list of rows.
+DataSource: TypeAlias = str | os.PathLike[str] | Dataset | DatasetDict | Sequence[Record]
+DataDir: TypeAlias = str | os.PathLike[str] | None
 
 SPLIT_WORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
 DATA_DIR_VARIABLE = "LATENT_COT_DATA"
@@ -57,12 +61,13 @@ def _choose(name: str, splits: Iterable[str], split: str | None) -> str:
 def split_in_name(path: Path) -> str | None:
     """The split that a file's name, or else its folder's name, speaks of."""
     for words in (set(re.findall("[a-z]+", path.name.lower())), {path.parent.name.lower()}):
-        if found := next((split for split, names in SPLIT_WORDS.items() if words & names), None):
-            return found
+        for split, names in SPLIT_WORDS.items():
+            if words & names:
+                return split
     return None
 
 
-def _in_memory(name: str, data: Any, split: str | None) -> Source:
+def _in_memory(name: str, data: DataSource, split: str | None) -> Source:
     if isinstance(data, Mapping):
         split = _choose(name, data, split)
         data = data[split]
@@ -92,7 +97,8 @@ def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Pat
     if not by_split:
         raise LatentCoTError(f"{folder} holds no data file ({', '.join(SUFFIXES)}).")
     if by_split.keys() == {""} and split != "validation":
-        split, files = None, by_split[""]
+        split = None
+        files = by_split[""]
     else:
         split = _choose(str(folder), [name or "(unnamed)" for name in by_split], split)
         files = by_split[split if split in by_split else ""]
@@ -103,7 +109,7 @@ def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Pat
     return split, files
 
 
-def _on_disk(path: Path, split: str | None, request: Request) -> Source:
+def _on_disk(path: Path, split: str | None, request: ReadOptions) -> Source:
     if (path / "dataset_dict.json").exists() or (path / "state.json").exists():
         saved = datasets.load_from_disk(str(path))
         if isinstance(saved, Dataset):
@@ -115,13 +121,15 @@ def _on_disk(path: Path, split: str | None, request: Request) -> Source:
     return Source(path.resolve().name, str(files[0] if len(files) == 1 else path), found, records)
 
 
-def _benchmark(name: str, split: str | None, data_dir: Any, request: Request) -> Source:
+def _benchmark(name: str, split: str | None, data_dir: DataDir, request: ReadOptions) -> Source:
     benchmark = BENCHMARKS[name]
     split = _choose(name, benchmark.splits, split)
-    details, data_dir = benchmark.splits[split], data_dir or os.environ.get(DATA_DIR_VARIABLE)
+    details = benchmark.splits[split]
+    data_dir = data_dir or os.environ.get(DATA_DIR_VARIABLE)
     if data_dir and not Path(data_dir).is_dir():
         raise LatentCoTError(f"The data folder {data_dir} does not exist. Check --data_dir and {DATA_DIR_VARIABLE}.")
-    if data_dir and (file := local_file(name, details, Path(data_dir))):
+    file = local_file(name, details, Path(data_dir)) if data_dir else None
+    if file is not None:
         return Source(name, str(file), split, read_records(file, request, split), details.rows)
     cure = f"To work offline, put its {split} file in DIR/{name}/ and pass --data_dir DIR."
     parts = [_from_hub(benchmark.hub_id, config, cure)[details.hub_split or split] for config in benchmark.configs]
@@ -129,7 +137,9 @@ def _benchmark(name: str, split: str | None, data_dir: Any, request: Request) ->
     return Source(name, benchmark.hub_id, split, records, details.rows)
 
 
-def open_source(source: Any, split: str | None, config_name: str | None, data_dir: Any, request: Request) -> Source:
+def open_source(
+    source: DataSource, split: str | None, config_name: str | None, data_dir: DataDir, request: ReadOptions
+) -> Source:
     """Resolve a source. A benchmark's name wins over a folder of that name; `./gsm8k` is the folder."""
     if not isinstance(source, str | os.PathLike):
         return _in_memory(getattr(getattr(source, "info", None), "dataset_name", None) or "the data", source, split)

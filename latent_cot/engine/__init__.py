@@ -1,15 +1,40 @@
-"""Runs a stock backbone over packed tokens.
+"""Runs a stock backbone over packed tokens, so that teacher and student share the work on a question.
 
-The *trunk* is one row that holds a sequence for each example, end to end, with no padding. The *branch* continues
-each example from the end of its question, a step at a time, and ends in a packed *tail*. Both read the same question
-keys and values, so a question is computed once.
+Take a batch of two examples, with questions `q`, written chains `c`, answers `a`, and N = 2 latents `z`. It takes three
+passes of the backbone. Each pass is one row of tokens, without padding:
+
+                 example 1            example 2         example 1   example 2
+    pass 1     | q1 q2 q3 c1 a1     | q1 q2 c1 c2 a1  | <bot>     | <bot>     |    the trunk, with the branch's start
+    pass 2                                            | z1        | z1        |    a step of the branch
+    pass 3                                            | z2 <eot> a1 | z2 <eot> a1 |    the tail
+
+The *trunk* is the teacher's text. The *branch* is the student: it leaves the trunk at the end of each question (the
+*fork*), and goes on a step at a time, because each latent is made from the state before it. Nothing is made from the
+last latent, so it shares a pass with the student's answer, the *tail*.
+
+These are the keys that the positions of example 1 see. None sees a key of example 2.
+
+                          q1  q2  q3  c1  a1  <bot>  z1  z2  <eot>  a1       position id
+    trunk     q1          x                                                  0
+              q2          x   x                                              1
+              q3          x   x   x                                          2
+              c1          x   x   x   x                                      3
+              a1          x   x   x   x   x                                  4
+    branch    <bot>       x   x   x            x                             3
+              z1          x   x   x            x     x                       4
+    tail      z2          x   x   x            x     x   x                   5
+              <eot>       x   x   x            x     x   x   x               6
+              a1          x   x   x            x     x   x   x      x        7
+
+`layout.py` builds the indices for this on the CPU. `branch.py` and `passes.py` run the passes, and `attention.py` is
+the function by which the backbone attends as drawn.
 """
 
+from .backbone_check import prepare_backbone
 from .branch import Branch
-from .compiling import CompiledStep
+from .compiled_step import CompiledStep
 from .layout import Fork, Packing, Targets, fork, pack, padded_ranges, targets
 from .passes import TokenLoss, run_trunk
-from .preparing import prepare_backbone
 
 __all__ = [
     "Branch",

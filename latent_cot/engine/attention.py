@@ -1,24 +1,25 @@
 """The attention function that the backbone calls, with a plan in its keyword arguments.
 
-Shapes: T packed tokens, B examples, W branch positions in a pass, S slots, d a head's width.
+Shapes: T packed tokens, B examples, W branch positions in a pass, S slots for keys, d a head's width.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
 
 from ..model.backbones import unsupported
-from .kernel import as_bias, attention, is_fused
+from .key_buffers import fill_slots, new_buffer
 from .layout import Fork, Packing
-from .slots import fill, opened
+from .sdpa import as_bias, attention
 
 IMPLEMENTATION = "latent_cot"
 # Arguments by which a backbone asks for more than scaled, masked attention.
 UNSUPPORTED_ARGUMENTS = ("softcap", "s_aux", "position_bias")
-# The keys and the values of each layer.
+# For each layer, the branch's buffers of keys and of values.
 Memory = dict[int, tuple[Tensor, Tensor]]
 
 
@@ -42,111 +43,145 @@ class Plan:
     fork: Fork | None = None
     places: Places | None = None
     tail: Packing | None = None  # set if the branch's tokens are packed
-    before: Memory = field(default_factory=dict)  # as the last pass left it
+    earlier_memory: Memory = field(default_factory=dict)  # as the last pass left it
     memory: Memory = field(default_factory=dict)  # as this pass leaves it
-    biases: dict[Any, Tensor] = field(default_factory=dict)  # masks, shared by the layers that have the same
+    biases: dict[Hashable, Tensor] = field(default_factory=dict)  # masks, shared by the layers that have the same
 
 
-class Settings(NamedTuple):
+class LayerSettings(NamedTuple):
     """What a layer asks of attention."""
 
-    layer: int
+    number: int
     window: int | None
     dropout: float
     scale: float
 
 
-def _window(module: Any) -> int | None:
-    """This layer's sliding window, read as transformers' masks read it."""
-    layer_types = getattr(module.config, "layer_types", None)
-    slides = layer_types is None or layer_types[module.layer_idx] == "sliding_attention"
-    return getattr(module.config, "sliding_window", None) if slides else None
+def _sliding_window(config: PreTrainedConfig, layer_index: int) -> int | None:
+    """A layer's sliding window, read as transformers' masks read it."""
+    layer_types = getattr(config, "layer_types", None)
+    slides = layer_types is None or layer_types[layer_index] == "sliding_attention"
+    return getattr(config, "sliding_window", None) if slides else None
 
 
 def _visible(queries: Tensor, keys: Tensor, window: int | None) -> Tensor:
-    """(B, 1, W, S) from positions (B, W) and (B, S)."""
+    """Which keys each query sees, (B, 1, W, S), from their positions (B, W) and (B, S)."""
     distance = queries[:, None, :, None] - keys[:, None, None]
-    return distance >= 0 if window is None else (distance >= 0) & (distance < window)
+    if window is None:
+        return distance >= 0
+    return (distance >= 0) & (distance < window)
 
 
-def _rows(tokens: Tensor, shape: Any, heads: list[int]) -> tuple[Tensor, ...]:
+def _to_rows(tokens: Tensor, shape: Sequence[int], num_heads: list[int]) -> tuple[Tensor, ...]:
     """(rows · width, all heads, d) as parts (rows, heads, width, d): queries, keys and values travel as one tensor."""
-    return tokens.unflatten(0, shape).transpose(1, 2).split(heads, dim=1)
+    return tokens.unflatten(0, shape).transpose(1, 2).split(num_heads, dim=1)
 
 
-def _bucketed(tokens: Tensor, packing: Packing, heads: list[int]) -> list[tuple[Tensor, ...]]:
-    """The `_rows` of each bucket."""
-    slots, shapes = tokens.index_select(0, packing["scatter"]), packing["shapes"]
-    parts = slots.split([rows * width for rows, width in shapes]) if len(shapes) > 1 else [slots]
-    return [_rows(part, shape, heads) for part, shape in zip(parts, shapes, strict=True)]
+def _to_buckets(tokens: Tensor, packing: Packing, num_heads: list[int]) -> list[tuple[Tensor, ...]]:
+    """Packed tokens as the padded rows of each bucket."""
+    padded = tokens.index_select(0, packing["scatter"])
+    shapes = packing["shapes"]
+    buckets = padded.split([rows * width for rows, width in shapes]) if len(shapes) > 1 else [padded]
+    return [_to_rows(bucket, shape, num_heads) for bucket, shape in zip(buckets, shapes, strict=True)]
 
 
-def _packed(buckets: list[Tensor], packing: Packing) -> Tensor:
-    slots = [bucket.transpose(1, 2).flatten(0, 1) for bucket in buckets]
-    return (torch.cat(slots) if len(slots) > 1 else slots[0]).index_select(0, packing["gather"])
+def _to_packed(buckets: list[Tensor], packing: Packing) -> Tensor:
+    """The way back: each bucket's (rows, heads, width, d) as one (T, heads, d)."""
+    parts = [bucket.transpose(1, 2).flatten(0, 1) for bucket in buckets]
+    padded = torch.cat(parts) if len(parts) > 1 else parts[0]
+    return padded.index_select(0, packing["gather"])
 
 
-def _attend_trunk(buckets: list[tuple[Tensor, ...]], trunk: Packing, plan: Plan, settings: Settings) -> Tensor:
-    outputs, (_, window, dropout, scale) = [], settings
-    for number, (query, key, value) in enumerate(buckets):
-        name, slides = (number, window, query.shape, key.shape), window is not None and window < key.shape[2]
-        if name not in plan.biases and (slides or "masks" in trunk or not is_fused(query, dropout)):
-            positions = torch.arange(key.shape[2], device=key.device)[None]
-            visible = _visible(positions, positions, window)
-            visible = visible & trunk["masks"][number] if "masks" in trunk else visible
-            plan.biases[name] = as_bias(visible, query, key, dropout)
-        outputs.append(attention(query, key, value, plan.biases.get(name), dropout, scale))
-    return _packed(outputs, trunk)
+def _attend_trunk(tokens: Tensor, num_heads: list[int], trunk: Packing, plan: Plan, layer: LayerSettings) -> Tensor:
+    """Each sequence of the trunk attends to itself."""
+    outputs = []
+    for number, (query, key, value) in enumerate(_to_buckets(tokens, trunk, num_heads)):
+        width = key.shape[2]
+        slides = layer.window is not None and layer.window < width
+        bias_key = (number, layer.window, query.shape, key.shape)
+        if (slides or "masks" in trunk) and bias_key not in plan.biases:
+            positions = torch.arange(width, device=key.device)[None]
+            visible = _visible(positions, positions, layer.window)
+            if "masks" in trunk:
+                visible = visible & trunk["masks"][number]
+            plan.biases[bias_key] = as_bias(visible, query, key)
+        outputs.append(attention(query, key, value, plan.biases.get(bias_key), layer.dropout, layer.scale))
+    return _to_packed(outputs, trunk)
 
 
-def _attend_branch(qkv: Any, earlier: Any, places: Places, plan: Plan, settings: Settings) -> Tensor:
-    (query, *new), (layer, window, dropout, scale) = qkv, settings
-    key, value = (fill(old, part, places.slots, places.keys.shape[1]) for old, part in zip(earlier, new, strict=True))
-    if layer not in plan.memory:
-        plan.memory[layer] = key, value
-    if (name := (window, query.shape[1], key.shape[1])) not in plan.biases:
-        plan.biases[name] = as_bias(_visible(places.queries, places.keys, window), query, key, dropout)
-    output = attention(query, key, value, plan.biases[name], dropout, scale)
-    return output.transpose(1, 2).flatten(0, 1) if plan.tail is None else _packed([output], plan.tail)
+def _attend_branch(
+    qkv: Sequence[Tensor], buffers: Sequence[Tensor], places: Places, plan: Plan, layer: LayerSettings
+) -> Tensor:
+    """Store the new keys and values (B, heads, W, d) in the buffers, and attend to all that these hold."""
+    query, new_keys, new_values = qkv
+    num_slots = places.keys.shape[1]
+    keys = fill_slots(buffers[0], new_keys, places.slots, num_slots)
+    values = fill_slots(buffers[1], new_values, places.slots, num_slots)
+    # A checkpointed layer comes here a second time, in the backward pass.
+    if layer.number not in plan.memory:
+        plan.memory[layer.number] = keys, values
+
+    bias_key = (layer.window, query.shape[1], keys.shape[1])
+    if bias_key not in plan.biases:
+        plan.biases[bias_key] = as_bias(_visible(places.queries, places.keys, layer.window), query, keys)
+    output = attention(query, keys, values, plan.biases[bias_key], layer.dropout, layer.scale)
+    if plan.tail is None:
+        return output.transpose(1, 2).flatten(0, 1)
+    return _to_packed([output], plan.tail)
 
 
-def _attend(qkv: list[Tensor], plan: Any, settings: Settings) -> Tensor:
-    """(T, query heads, d) from queries, keys and values (T, heads, d)."""
-    places, heads = plan.places, [part.shape[1] for part in qkv]
-    if plan.trunk is None:
-        if plan.tail is None:
-            rows: Any = [part.unflatten(0, places.queries.shape).transpose(1, 2) for part in qkv]
-        else:
-            (rows,) = _bucketed(torch.cat(qkv, dim=1), plan.tail, heads)
-        return _attend_branch(rows, plan.before[settings.layer], places, plan, settings)
+def _attend_first_pass(qkv: list[Tensor], trunk: Packing, plan: Plan, layer: LayerSettings) -> Tensor:
+    """The trunk, and the branch's first positions if they ride behind it, which saves a pass."""
+    num_heads = [part.shape[1] for part in qkv]
     tokens = torch.cat(qkv, dim=1)
-    trunk = _attend_trunk(_bucketed(tokens, plan.trunk, heads), plan.trunk, plan, settings)
-    if places is None:
-        return trunk
+    trunk_output = _attend_trunk(tokens, num_heads, trunk, plan, layer)
+    if plan.places is None or plan.fork is None:
+        return trunk_output
 
-    # The branch's first positions ride behind the trunk's tokens, which saves a pass. A view would keep all those.
-    index, rows = plan.fork["index"], _rows(tokens[len(trunk) :].clone(), places.queries.shape, heads)
-    questions = _rows(tokens[:, heads[0] :].index_select(0, index.flatten()), index.shape, heads[1:])
-    earlier = [opened(part, places.keys.shape[1]) for part in questions]
-    return torch.cat([trunk, _attend_branch(rows, earlier, places, plan, settings)])
+    # A view would keep all of the trunk's tokens alive.
+    branch_tokens = tokens[len(trunk_output) :].clone()
+    branch_qkv = _to_rows(branch_tokens, plan.places.queries.shape, num_heads)
+    question_index = plan.fork["index"]
+    question_tokens = tokens[:, num_heads[0] :].index_select(0, question_index.flatten())
+    keys_and_values = _to_rows(question_tokens, question_index.shape, num_heads[1:])
+    buffers = [new_buffer(part, plan.places.keys.shape[1]) for part in keys_and_values]
+    return torch.cat([trunk_output, _attend_branch(branch_qkv, buffers, plan.places, plan, layer)])
+
+
+def _attend_later_pass(qkv: list[Tensor], plan: Plan, layer: LayerSettings) -> Tensor:
+    """A step of the branch, or its tail."""
+    assert plan.places is not None
+    rows: Sequence[Tensor]
+    if plan.tail is None:
+        rows = [part.unflatten(0, plan.places.queries.shape).transpose(1, 2) for part in qkv]
+    else:
+        (rows,) = _to_buckets(torch.cat(qkv, dim=1), plan.tail, [part.shape[1] for part in qkv])
+    return _attend_branch(rows, plan.earlier_memory[layer.number], plan.places, plan, layer)
 
 
 def attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **kwargs: Any
 ) -> tuple[Tensor, None]:
     """Attention over (1, heads, T, d) packed tokens. Without a plan it is SDPA, so the model still generates."""
-    plan: Any = kwargs.pop("latent_plan", None)
+    plan: Plan | None = kwargs.pop("latent_plan", None)
     if plan is None:
         return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **kwargs)
     for name in UNSUPPORTED_ARGUMENTS:
         if kwargs.get(name) is not None:
             raise unsupported(type(module).__name__, f"its attention uses {name}")
-    layer: Any = module.layer_idx
-    scale = kwargs.get("scaling") or query.shape[-1] ** -0.5
-    settings = Settings(layer, _window(module), kwargs.get("dropout", 0.0), scale)
+
+    index: int = module.layer_idx  # type: ignore[assignment]
+    layer = LayerSettings(
+        number=index,
+        window=_sliding_window(module.config, index),
+        dropout=kwargs.get("dropout", 0.0),
+        scale=kwargs.get("scaling") or query.shape[-1] ** -0.5,
+    )
     # Under autocast, rotary embeddings leave queries and keys wider than the values.
     qkv = [part.squeeze(0).transpose(0, 1).to(value.dtype) for part in (query, key, value)]  # (T, heads, d)
-    return _attend(qkv, plan, settings)[None], None
+    if plan.trunk is None:
+        return _attend_later_pass(qkv, plan, layer)[None], None
+    return _attend_first_pass(qkv, plan.trunk, plan, layer)[None], None
 
 
 AttentionInterface.register(IMPLEMENTATION, attend)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 # A sequence shorter than this share of its bucket's width starts a new bucket, if that spares the sequences from it
 # on so many padded positions. Each bucket costs its own launches.
-BUCKET_FILL, BUCKET_SAVING = 0.7, 384
+BUCKET_FILL = 0.7
+BUCKET_SAVING = 384
 
 
 class Packing(TypedDict):
@@ -49,6 +50,7 @@ def padded_ranges(starts: ArrayLike, lengths: ArrayLike) -> tuple[Tensor, Tensor
 
 
 def _buckets(lengths: list[int]) -> list[list[int]]:
+    """The rows in groups of like length, the longest first."""
     buckets: list[list[int]] = []
     for place, row in enumerate(sorted(range(len(lengths)), key=lambda row: -lengths[row])):
         width = lengths[buckets[-1][0]] if buckets else 0
@@ -72,14 +74,15 @@ def pack(sequences: Sequence[Sequence[int]], *, tail: bool = False, masks: Seque
     buckets = [list(range(len(lengths)))] if tail else _buckets(lengths.tolist())
     # Padding stands to the right of every real token, so causal attention never reads it.
     slots = [padded_ranges(starts[rows], lengths[rows]) for rows in buckets]
-    scatter, real = (torch.cat([part.flatten() for part in parts]) for parts in zip(*slots, strict=True))
+    scatter = torch.cat([index.flatten() for index, _ in slots])
+    is_real = torch.cat([mask.flatten() for _, mask in slots])
     packing = Packing(
         ids=torch.tensor(list(chain.from_iterable(sequences)), dtype=torch.long),
         positions=torch.from_numpy(np.arange(lengths.sum()) - starts.repeat(lengths)),
         starts=torch.from_numpy(starts),
         shapes=[(len(index), index.shape[1]) for index, _ in slots],
         scatter=scatter,
-        gather=real.nonzero()[:, 0][scatter[real].argsort()],
+        gather=is_real.nonzero()[:, 0][scatter[is_real].argsort()],
     )
     if masks is not None:
         packing["masks"] = [_padded_masks([masks[row] for row in rows]) for rows in buckets]

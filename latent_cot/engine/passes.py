@@ -12,6 +12,7 @@ States = list[Tensor]
 
 
 def run_pass(backbone: PreTrainedModel, embeds: Tensor, positions: Tensor, plan: Plan, all_layers: bool) -> States:
+    """One call of the backbone's decoder, on packed inputs (T, D) at their `positions` (T,)."""
     output = backbone.base_model(
         inputs_embeds=embeds[None],
         position_ids=positions[None],
@@ -21,7 +22,8 @@ def run_pass(backbone: PreTrainedModel, embeds: Tensor, positions: Tensor, plan:
         output_hidden_states=all_layers,
         latent_plan=plan,
     )
-    return [state.squeeze(0) for state in (output.hidden_states if all_layers else [output.last_hidden_state])]
+    states = output.hidden_states if all_layers else [output.last_hidden_state]
+    return [state.squeeze(0) for state in states]
 
 
 def run_trunk(backbone: PreTrainedModel, trunk: Packing, embeds: Tensor | None = None) -> Tensor:
@@ -33,8 +35,9 @@ def run_trunk(backbone: PreTrainedModel, trunk: Packing, embeds: Tensor | None =
 
 def run_step(backbone: PreTrainedModel, embeds: Tensor, places: Places, memory: Memory) -> tuple[Tensor, Memory]:
     """A pass over the branch alone, from inputs (B · W, D). Returns their states, and the filled memory."""
-    plan = Plan(places=places, before=memory)
-    return run_pass(backbone, embeds, places.queries.flatten(), plan, all_layers=False)[-1], plan.memory
+    plan = Plan(places=places, earlier_memory=memory)
+    states = run_pass(backbone, embeds, places.queries.flatten(), plan, all_layers=False)
+    return states[-1], plan.memory
 
 
 class TokenLoss(nn.Module):
@@ -42,7 +45,8 @@ class TokenLoss(nn.Module):
 
     def __init__(self, head: nn.Linear) -> None:
         super().__init__()
-        self.weight, self.bias = head.weight, head.bias
+        self.weight = head.weight
+        self.bias = head.bias
 
     def forward(self, states: Tensor, labels: Tensor, shares: Tensor | None = None) -> Tensor:
         """Losses (M,) for states (M, D); see [`linear_cross_entropy`]."""

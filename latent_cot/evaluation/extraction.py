@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ..marks import ANSWER_CUE, BOX, HEADING, first_sentence, last_boxes, split_tagged_answer, split_thought
+from ..answer_markup import ANSWER_CUE, BOX, HEADING, first_sentence, last_boxes, split_tagged_answer, split_thought
 
 # Only the end of a long output is read, and a longer answer is no answer.
 MAX_OUTPUT_CHARS = 20_000
@@ -37,7 +37,8 @@ def find_answer(output: str) -> Found:
         lambda line: line[0] if ANSWER_CUE.search(line[0] + "\n") or BOX.search(line[0]) else "",
         reply if tagged is None else tagged,
     )
-    cues, boxes = list(CUE.finditer(text)), list(BOX.finditer(text))
+    cues = list(CUE.finditer(text))
+    boxes = list(BOX.finditer(text))
     said = text[cues[-1].end() :].strip() if cues else ""
     if boxes and (not cues or cues[-1].end() <= boxes[-1].start() or not SAYS_SOMETHING.search(said)):
         return Found(", ".join(last_boxes(text)), True)

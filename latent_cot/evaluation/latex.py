@@ -35,12 +35,14 @@ class Verifier:
         assert process.stdout is not None
         if not process.stdout.readline():
             raise RuntimeError("math-verify did not start, so LaTeX cannot be graded. Run `pip install math-verify`.")
-        self.process, self.owner = process, os.getpid()
+        self.process = process
+        self.owner = os.getpid()
         return process
 
     def stop(self) -> None:
         """End the worker. A forked child leaves its parent's worker alone."""
-        process, self.process = self.process, None
+        process = self.process
+        self.process = None
         if process is not None and self.owner == os.getpid():
             process.kill()
             process.communicate()

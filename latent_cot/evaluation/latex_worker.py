@@ -3,13 +3,13 @@
 import json
 import re
 import sys
-from typing import Any
 
 
 def main() -> None:
+    """Answer until the input ends."""
     from math_verify import LatexExtractionConfig, parse, verify
 
-    def read(text: str, search: bool = False) -> Any:
+    def read(text: str, search: bool = False) -> list:
         # Only the LaTeX grammar: the parser for plain expressions goes through `eval`.
         bare = re.sub(r"(?<!\\)\$|\\[()\[\]]", "", text).strip().removesuffix(".")
         config = [LatexExtractionConfig(boxed_match_priority=0)]

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
-from ..marks import last_boxes
-from . import kinds
+from ..answer_markup import last_boxes
+from . import answer_types
 from .extraction import FULL_WIDTH, MAX_ANSWER_CHARS, Found, find_answer, statement, undecorated
 from .latex import latex_match
 from .numbers import Number, as_quantity, numbers_match, respelled, stated_number
@@ -23,7 +23,8 @@ def _normalised(text: str) -> str:
 
 
 def _same_text(found: Found, reference: str) -> bool:
-    said, wanted = statement(found.text), _normalised(reference)
+    said = statement(found.text)
+    wanted = _normalised(reference)
     forms = [found.text, found.text.partition("\n")[0], said, re.sub(r"(?i)^\W*(the|an?) ", "", said)]
     hedged = re.search(r"\bor\b", said) or not found.marked
     return bool(wanted) and wanted in map(_normalised, forms + re.findall(r"^\*\*(.+?)\*\*", "" if hedged else said))
@@ -34,7 +35,8 @@ def _same_formula(found: Found, reference: str) -> bool:
         closing = found.text.strip().rpartition("\n")[2]
         return not re.search(r"\b(or|not)\b", closing) and latex_match(closing, reference, search=True)
     said = statement(found.text) if re.search(r"(?<![\\{a-zA-Z])[a-zA-Z]{3,}\b(?!\})", found.text) else found.text
-    words, formulas = FORMULA.sub(" ", said), ["".join(parts) for parts in FORMULA.findall(said)]
+    words = FORMULA.sub(" ", said)
+    formulas = ["".join(parts) for parts in FORMULA.findall(said)]
     if re.search(r"\b(?:not|than)\b", words):
         return False
     listed = formulas and (len(formulas) == 1 or not re.sub(r"\b(?:and|or)\b|\W", "", words))
@@ -44,7 +46,8 @@ def _same_formula(found: Found, reference: str) -> bool:
 
 
 def _same_number(found: Found, wanted: Number, reference: str) -> bool:
-    if number := stated_number(found):
+    number = stated_number(found)
+    if number:
         return numbers_match(number, wanted)
     return bool(re.search(r"[\\^]", found.text)) and _same_formula(
         found, str(wanted.value) if "(" in reference else reference
@@ -55,21 +58,25 @@ def _matches(found: Found, reference: str) -> bool:
     bare = undecorated(reference).strip("$ ").removesuffix(".")
     if SPACED_DIGITS.fullmatch(reference):
         return _normalised(found.text) == _normalised(reference)
-    if letter := re.fullmatch(r"\(([A-Za-z])\)|([A-Z])\)?", bare):
-        return kinds.choice(found) == (letter[1] or letter[2]).upper()
-    if (option := re.fullmatch(r"(?:\(([A-J])\)|([A-J])\))\s*([^()]+)", bare)) and not _same_text(found, reference):
+    letter = re.fullmatch(r"\(([A-Za-z])\)|([A-Z])\)?", bare)
+    if letter:
+        return answer_types.choice(found) == (letter[1] or letter[2]).upper()
+    option = re.fullmatch(r"(?:\(([A-J])\)|([A-J])\))\s*([^()]+)", bare)
+    if option and not _same_text(found, reference):
         # A letter with its option: either will do.
-        chosen = kinds.choice(found)
+        chosen = answer_types.choice(found)
         return chosen == (option[1] or option[2]) if chosen else _matches(found, option[3])
-    if (word := bare.casefold()) in kinds.TRUTH:
-        return kinds.verdict(found) is kinds.TRUTH[word]
-    if kinds.TIME.fullmatch(word):
-        return kinds.times_match(found, word)
-    if kinds.DATE.fullmatch(word):
-        return kinds.dates_match(found, word)
-    if wanted := as_quantity(reference):
+    word = bare.casefold()
+    if word in answer_types.TRUTH:
+        return answer_types.verdict(found) is answer_types.TRUTH[word]
+    if answer_types.TIME.fullmatch(word):
+        return answer_types.times_match(found, word)
+    if answer_types.DATE.fullmatch(word):
+        return answer_types.dates_match(found, word)
+    wanted = as_quantity(reference)
+    if wanted:
         return _same_text(found, reference) or _same_number(found, wanted, reference)
-    if _same_text(found, reference) or (re.fullmatch("[a-j]", bare) and kinds.choice(found) == bare.upper()):
+    if _same_text(found, reference) or (re.fullmatch("[a-j]", bare) and answer_types.choice(found) == bare.upper()):
         return True
     in_words = re.search(r"\b[^\W\d_]{3,}\b", bare) and not re.search(r"[\\^+=]", bare)
     is_formula = re.search(r"[\d\\^+=]", bare) and not in_words and not CODE.fullmatch(bare)
@@ -84,10 +91,12 @@ def answers_match(output: str, reference: str) -> bool:
     """
     if not isinstance(output, str) or reference is None:
         return False
-    output, reference = output.strip(), str(reference).strip()
+    output = output.strip()
+    reference = str(reference).strip()
     if output and output == reference:
         return True
-    found, reference = find_answer(output), reference.translate(FULL_WIDTH)
+    found = find_answer(output)
+    reference = reference.translate(FULL_WIDTH)
     reference = ", ".join(last_boxes(reference)) or reference
     if not found.text or not reference or (found.marked and len(found.text.partition("\n")[0]) > MAX_ANSWER_CHARS):
         return False

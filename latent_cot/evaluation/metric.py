@@ -14,7 +14,8 @@ from .matching import answers_match
 
 def wilson_interval(correct: int, total: int) -> list[float]:
     """The 95% Wilson interval of an accuracy. Unlike the normal one, it holds near 0 and 1."""
-    z, share = NormalDist().inv_cdf(0.975), correct / total
+    z = NormalDist().inv_cdf(0.975)
+    share = correct / total
     centre = (share + z**2 / (2 * total)) / (1 + z**2 / total)
     radius = z * math.sqrt(share * (1 - share) / total + z**2 / (4 * total**2)) / (1 + z**2 / total)
     return [max(centre - radius, 0.0) if correct else 0.0, min(centre + radius, 1.0) if correct < total else 1.0]

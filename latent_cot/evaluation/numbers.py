@@ -94,30 +94,26 @@ def stated_number(found: Found) -> Number | None:
         line = next((line for line in found.text.split("\n")[::-1] if re.search(r"\d", line)), found.text)
         remark = r"(?<=\d)(\D*) \([^()]*[a-z]{3}[^()]*\)\W*$"
         line = _in_digits(re.sub(remark, r"\1", line))
-    if (word := line.strip(".! ").lower()) in WORDS:
+    word = line.strip(".! ").lower()
+    if word in WORDS:
         return Number(Fraction(WORDS.index(word)), False, False)
     line = re.sub(r"<<[^<>]*>>", "", line)
     if ALTERNATIVE.search(line) and (found.marked or re.search(r"(?:\bor\b|或)\D{0,16}\d[\d.,/]*\D*$", line)):
         return None
     before, equals, after = line.rpartition("=")
     # After a mark, `x = 5` and `2 + 3 = 5` state what follows the sign, and `5 for x = 2` what precedes it.
-    if (
-        equals
-        and not DENIAL.search(before)
-        and not (
-            found.marked
-            and re.search(r"\d\S* [a-z]{2,}[^-+*/×\d]*$", before)
-            and not re.search(r"[-+*/×] ?\$?\d", before[1:])
-        )
-    ):
+    is_condition = re.search(r"\d\S* [a-z]{2,}[^-+*/×\d]*$", before) and not re.search(r"[-+*/×] ?\$?\d", before[1:])
+    if equals and not DENIAL.search(before) and not (found.marked and is_condition):
         line = after if not before.endswith(("!", "<", ">")) else ""
-    if whole := as_number(line):
+    whole = as_number(line)
+    if whole:
         return whole
     numbers = list(NUMBER.finditer(line))
     if not numbers:
         return None
     match = numbers[0] if found.marked else numbers[-1]
-    before, after = line[: match.start()], line[match.end() :]
+    before = line[: match.start()]
+    after = line[match.end() :]
     around = f"{before[-12:]}0{after[:12]}"
     doubtful = EXPRESSION.search(around) or HEDGE.search(around) or DENIAL.search(before)
     return None if doubtful else read_number(match)

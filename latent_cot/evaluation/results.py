@@ -8,16 +8,18 @@ from statistics import fmean
 from typing import Any
 
 from datasets import Dataset
+from transformers import PreTrainedTokenizerBase
 
-from ..data.benchmarks import domain_of
+from ..data.builtin.benchmarks import domain_of
 from ..data.loading import MARK, describe
-from ..files import versions, write_json, write_lines
+from ..files import JSONObject, versions, write_json, write_lines
 from ..model import LatentCoTForCausalLM
-from .loop import Prediction, predict, summarise
+from .predicting import Prediction, predict, summarise
 from .voting import vote
 
 RESULTS_VERSION = 1
-RESULTS_FILE, PREDICTIONS_FILE = "eval_results.json", "predictions.jsonl"
+RESULTS_FILE = "eval_results.json"
+PREDICTIONS_FILE = "predictions.jsonl"
 
 
 def _line(name: str, prediction: Prediction, samples: Sequence[Prediction] = ()) -> str:
@@ -28,18 +30,26 @@ def _line(name: str, prediction: Prediction, samples: Sequence[Prediction] = ())
 
 
 def score(
-    model: LatentCoTForCausalLM, tokenizer: Any, datasets: dict[str, Dataset], folder: Path, seed: int, **options: Any
-) -> dict[str, dict[str, Any]]:
+    model: LatentCoTForCausalLM,
+    tokenizer: PreTrainedTokenizerBase,
+    datasets: dict[str, Dataset],
+    folder: Path,
+    seed: int,
+    **options: Any,
+) -> dict[str, JSONObject]:
     """Evaluate each data set with `predict(**options)`. An interrupted run keeps what it has answered.
 
     With `num_samples` among the options, each question is also answered so many times with `latent_noise`.
     """
-    count, noise = options.pop("num_samples", None), options.pop("latent_noise", None)
+    count = options.pop("num_samples", None)
+    noise = options.pop("latent_noise", None)
     folder.mkdir(parents=True, exist_ok=True)
     trained_on = domain_of((model.config.training_record or {}).get("dataset") or "")
-    mode, num_latents = options.get("mode", "latent"), options.get("num_latents")
-    num_latents = 0 if mode == "explicit" else model.config.num_latents if num_latents is None else num_latents
-    results: dict[str, dict[str, Any]] = {}
+    mode = options.get("mode", "latent")
+    num_latents = 0 if mode == "explicit" else options.get("num_latents")
+    if num_latents is None:
+        num_latents = model.config.num_latents
+    results: dict[str, JSONObject] = {}
     lines: list[str] = []
     for name, examples in datasets.items():
         predictions = []
@@ -67,7 +77,7 @@ def score(
     return results
 
 
-def markdown_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> str:
     """A Markdown table whose columns also line up in a terminal."""
     cells = [[str(cell).replace("|", "\\|") for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -75,9 +85,10 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
 
 
-def votes_table(results: dict[str, dict[str, Any]]) -> str:
+def votes_table(results: dict[str, JSONObject]) -> str:
     """What `num_samples` has added to the results."""
-    names, count = ("sample_accuracy", "majority_accuracy", "pass_at_k"), next(iter(results.values()))["num_samples"]
+    names = ("sample_accuracy", "majority_accuracy", "pass_at_k")
+    count = next(iter(results.values()))["num_samples"]
     rows = [
         [name, "tokens" if result["latent_noise"] is None else result["latent_noise"]]
         + [f"{100 * result[key]:.2f}" for key in names]
@@ -86,10 +97,10 @@ def votes_table(results: dict[str, dict[str, Any]]) -> str:
     return markdown_table(["Data", "Noise", "One sample %", f"Majority of {count} %", f"pass@{count} %"], rows)
 
 
-def results_table(results: dict[str, dict[str, Any]]) -> str:
+def results_table(results: dict[str, JSONObject]) -> str:
     """In-domain sets, out-of-domain sets, and averages in which each set counts once, as in the paper."""
 
-    def row(name: str, result: dict[str, Any]) -> list[Any]:
+    def row(name: str, result: JSONObject) -> list[str]:
         low, high = (100 * end for end in result["interval"])
         return [
             name,
@@ -102,7 +113,7 @@ def results_table(results: dict[str, dict[str, Any]]) -> str:
             f"{result['questions_per_second']:.1f}",
         ]
 
-    def average(name: str, group: list[dict[str, Any]]) -> list[Any]:
+    def average(name: str, group: list[JSONObject]) -> list[str]:
         accuracy, length = (fmean(result[key] for result in group) for key in ("accuracy", "length"))
         return [name, "", "", f"{100 * accuracy:.2f}", "", f"{length:.2f}", "", ""]
 

@@ -6,11 +6,13 @@ from typing import Any
 
 from datasets import Dataset
 from torch import Tensor
+from transformers import PreTrainedTokenizerBase
 
+from ..files import JSONObject
 from ..model import LatentCoTForCausalLM
 from .extraction import extract_answer
-from .loop import Prediction, predict, sorted_batches
 from .matching import answers_match
+from .predicting import Prediction, predict, sorted_batches
 
 # The default noise, as a share of the latents' own root mean square, which differs a hundredfold between methods.
 NOISE_SHARE = 0.5
@@ -20,14 +22,15 @@ def majority(outputs: Sequence[str]) -> int | None:
     """The place of an output with the commonest answer. Between equals the first wins, and no answer is no vote."""
     votes: dict[tuple[int, str], int] = {}
     for place, output in enumerate(outputs):
-        if (answer := extract_answer(output)) is not None:
+        answer = extract_answer(output)
+        if answer is not None:
             same = (key for key in votes if answer == key[1] or answers_match(output, key[1]))
             key = next(same, (place, answer))
             votes[key] = votes.get(key, 0) + 1
     return max(votes, key=votes.__getitem__)[0] if votes else None
 
 
-def default_noise(model: LatentCoTForCausalLM, tokenizer: Any, question: str) -> float:
+def default_noise(model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, question: str) -> float:
     """A noise that suits the size of the first latent for this question."""
     sizes = []
 
@@ -36,13 +39,18 @@ def default_noise(model: LatentCoTForCausalLM, tokenizer: Any, question: str) ->
         return latent
 
     batch = next(sorted_batches(tokenizer, [question], 1))[1]
-    model.generate_latent(**batch, num_latents=1, edit_latent=measure, max_new_tokens=1)
+    model.generate_latent(batch["input_ids"], num_latents=1, edit_latent=measure, max_new_tokens=1)
     return float(f"{NOISE_SHARE * sizes[-1]:.2g}") if sizes else 0.0
 
 
 def vote(
-    model: LatentCoTForCausalLM, tokenizer: Any, examples: Dataset, count: int, noise: float | None, **options: Any
-) -> tuple[list[list[Prediction]], dict[str, Any]]:
+    model: LatentCoTForCausalLM,
+    tokenizer: PreTrainedTokenizerBase,
+    examples: Dataset,
+    count: int,
+    noise: float | None,
+    **options: Any,
+) -> tuple[list[list[Prediction]], JSONObject]:
     """`count` samples for each example, and their summary. Without latents, the tokens are sampled instead."""
     if model.config.num_latents if options.get("num_latents") is None else options["num_latents"]:
         noise = default_noise(model, tokenizer, examples[0]["question"]) if noise is None else noise

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,14 +10,16 @@ from transformers.pytorch_utils import Conv1D
 
 from ..data import Encoder, TextFormat
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..methods import coconut
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
-from ..storage.sources import load_tokenizer, loading
-from ..training.preparing import attach_tokenizer
-from .reading import read_state
+from ..storage.pretrained import load_errors, load_tokenizer
+from ..training.model_setup import attach_tokenizer
+from .state_dicts import read_state
 
 State = dict[str, Tensor]
-CODI_BACKBONE, COCONUT_BACKBONE = "codi.base_model.model.", "base_causallm."
+CODI_BACKBONE = "codi.base_model.model."
+COCONUT_BACKBONE = "base_causallm."
 # The released code tokenises a question with its newline, and `?\n` is one token for Llama and Qwen.
 COCONUT_FORMAT = replace(coconut.FORMAT, whole_prompt=True)
 PROJECTOR = {"prj.1.": "projector.up.", "prj.3.": "projector.down.", "prj.ln.": "projector.norm."}
@@ -34,7 +35,7 @@ class Scheme:
     prefix: str  # of the backbone's tensors
     vocabulary: int  # the rows before those that the peer added
     marker_rows: list[int]  # of <bot> and <eot>
-    settings: dict[str, Any]
+    settings: JSONObject
     text_format: TextFormat = field(default_factory=TextFormat)
 
 
@@ -42,7 +43,7 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
     def has(prefix: str) -> bool:
         return any(name.startswith(prefix) for name in state)
 
-    settings: dict[str, Any]
+    settings: JSONObject
     if has(CODI_BACKBONE):
         settings = {
             "method": "sim_cot" if has("decoder.") else "codi",
@@ -66,14 +67,15 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
     return Scheme("", vocabulary, [], settings, COCONUT_FORMAT)
 
 
-def _renamed(state: State, prefix: str) -> State:
+def _renamed(state: State, backbone_prefix: str) -> State:
+    """The tensors that inference needs, under our names."""
+    prefixes = PROJECTOR | {backbone_prefix: "backbone."}
     tensors = {}
     for name, value in state.items():
-        if not name.startswith(TRAINING_ONLY) and not name.endswith(BUFFERS):
-            old, new = next(
-                (pair for pair in [*PROJECTOR.items(), (prefix, "backbone.")] if name.startswith(pair[0])), ("", "")
-            )
-            tensors[new + name.removeprefix(old)] = value.float()
+        if name.startswith(TRAINING_ONLY) or name.endswith(BUFFERS):
+            continue
+        theirs = next((prefix for prefix in prefixes if name.startswith(prefix)), None)
+        tensors[name if theirs is None else prefixes[theirs] + name.removeprefix(theirs)] = value.float()
     return tensors
 
 
@@ -82,8 +84,9 @@ def _merge_lora(tensors: State, model: LatentCoTForCausalLM, alpha: float) -> No
         if f"{layer}.base_layer.weight" not in tensors:
             continue
         names = [f"{layer}.lora_{part}.default.weight" for part in "AB"]
-        for name in [name for name in names if name not in tensors]:
-            raise LatentCoTError(f"The checkpoint lacks {name}. Download it again.")
+        for name in names:
+            if name not in tensors:
+                raise LatentCoTError(f"The checkpoint lacks {name}. Download it again.")
         down, up = map(tensors.pop, names)
         change = alpha / len(down) * up @ down
         tensors[f"{layer}.weight"] = tensors.pop(f"{layer}.base_layer.weight") + (
@@ -97,7 +100,8 @@ def _split_vocabulary(tensors: State, model: LatentCoTForCausalLM, scheme: Schem
     """Take the markers out of the embedding table, and cut the added rows off it and off the head."""
     names = {module: name for name, module in model.named_modules()}
     table, head = (f"{names[part]}.weight" for part in (model.get_input_embeddings(), model.get_output_embeddings()))
-    if model.config.text_config.tie_word_embeddings and (stored := [tensors[n] for n in (table, head) if n in tensors]):
+    stored = [tensors[name] for name in (table, head) if name in tensors]
+    if model.config.text_config.tie_word_embeddings and stored:
         if not torch.allclose(stored[0], stored[-1], rtol=1e-2, atol=1e-6):
             raise LatentCoTError(
                 "The backbone ties its embeddings to its head, but they differ here. Check --backbone."
@@ -130,13 +134,17 @@ def _check(tensors: State, expected: State) -> None:
             )
 
 
-def import_checkpoint(path: Path, backbone: str, num_latents: int | None = None, lora_alpha: float = 32) -> Any:
+def import_checkpoint(
+    path: Path, backbone: str, num_latents: int | None = None, lora_alpha: float = 32
+) -> LatentCoTForCausalLM:
     """A float32 model with its tokenizer. Of `backbone`, only the config and the tokenizer are read."""
-    state, tokenizer = read_state(path), load_tokenizer(backbone)
-    with loading(backbone):
+    state = read_state(path)
+    tokenizer = load_tokenizer(backbone)
+    with load_errors(backbone):
         text_config = AutoConfig.from_pretrained(backbone)
     scheme = _scheme(state, text_config.vocab_size, len(tokenizer), num_latents)
-    text_config.vocab_size, text_config.dtype = scheme.vocabulary, torch.float32
+    text_config.vocab_size = scheme.vocabulary
+    text_config.dtype = torch.float32
     encoder = Encoder(tokenizer, scheme.text_format)
     config = LatentCoTConfig(text_config=text_config, **encoder.inference_settings() | scheme.settings)
     config.training_record = {"base_model": Path(backbone).name, "settings": {"imported_from": path.resolve().name}}

@@ -1,58 +1,70 @@
 """Cross-entropy straight from hidden states, so that the logits of a large vocabulary never exist all at once."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from ..products import linear
-from .sinkhorn_knopp import widened
+from .precision import upcast
 
+# The most logits that exist at one time.
 CHUNK_ELEMENTS = 2**24
 
 
-def _chunks(
-    states: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, shares: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For a few rows at a time: their place, their losses, and the gradient of each loss to its logits."""
-    size = max(CHUNK_ELEMENTS // len(weight), 1)
-    for start in range(0, len(states), size):
-        rows = slice(start, start + size)
-        log_probs = widened(linear(states[rows], weight, bias)).log_softmax(dim=-1)
+class _Chunk(NamedTuple):
+    rows: slice
+    losses: Tensor  # (rows,)
+    logit_grads: Tensor  # (rows, V) the gradient of each loss to its logits
+
+
+def _chunks(states: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, shares: Tensor) -> Iterator[_Chunk]:
+    chunk_size = max(CHUNK_ELEMENTS // len(weight), 1)
+    for start in range(0, len(states), chunk_size):
+        rows = slice(start, start + chunk_size)
+        log_probs = upcast(F.linear(states[rows], weight, bias)).log_softmax(dim=-1)
         losses = -(log_probs.gather(1, labels[rows]) * shares[rows]).sum(dim=1)
-        yield rows, losses, log_probs.exp_().scatter_add_(1, labels[rows], -shares[rows]).to(weight.dtype)
+        logit_grads = log_probs.exp_().scatter_add_(1, labels[rows], -shares[rows])
+        yield _Chunk(rows, losses, logit_grads.to(weight.dtype))
 
 
 class _LinearCrossEntropy(torch.autograd.Function):
     """Takes the states' gradient while a chunk's logits are at hand. Only a trainable head recomputes them."""
 
     @staticmethod
-    def forward(ctx: Any, states: Tensor, weight: Tensor, bias: Tensor | None, *targets: Any) -> Tensor:
-        labels, shares, needs_grad = targets
-        losses, state_grads = shares.new_empty(len(states)), torch.empty_like(states)
-        for rows, chunk_losses, logit_grads in _chunks(states, weight, bias, labels, shares):
-            losses[rows] = chunk_losses
+    def forward(
+        ctx: Any, states: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, shares: Tensor, needs_grad: bool
+    ) -> Tensor:
+        losses = shares.new_empty(len(states))
+        state_grads = torch.empty_like(states)
+        for chunk in _chunks(states, weight, bias, labels, shares):
+            losses[chunk.rows] = chunk.losses
             if needs_grad:
-                state_grads[rows] = linear(logit_grads, weight.T)
-        head = (states, weight, bias, labels, shares) if any(ctx.needs_input_grad[1:3]) else ()
-        ctx.save_for_backward(state_grads, *head)
+                state_grads[chunk.rows] = chunk.logit_grads @ weight
+        head_trains = any(ctx.needs_input_grad[1:3])
+        if head_trains:
+            ctx.save_for_backward(state_grads, states, weight, bias, labels, shares)
+        else:
+            ctx.save_for_backward(state_grads)
         return losses
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        state_grads, *head = ctx.saved_tensors
-        weight_grad = bias_grad = None
-        if head:
-            states, weight, bias = head[:3]
+        state_grads, *inputs = ctx.saved_tensors
+        weight_grad = None
+        bias_grad = None
+        if inputs:
+            states, weight, bias, labels, shares = inputs
             weight_grad = torch.zeros_like(weight)
             bias_grad = None if bias is None else torch.zeros_like(bias)
-            for rows, _, logit_grads in _chunks(*head):
-                logit_grads *= upstream[rows, None]
-                weight_grad.addmm_(logit_grads.T, states[rows])
+            for chunk in _chunks(states, weight, bias, labels, shares):
+                logit_grads = chunk.logit_grads.mul_(upstream[chunk.rows, None])
+                weight_grad.addmm_(logit_grads.T, states[chunk.rows])
                 if bias_grad is not None:
                     bias_grad += logit_grads.sum(dim=0)
-        return (state_grads * upstream[:, None]).to(state_grads.dtype), weight_grad, bias_grad, None, None, None
+        state_grads = (state_grads * upstream[:, None]).to(state_grads.dtype)
+        return state_grads, weight_grad, bias_grad, None, None, None
 
 
 def linear_cross_entropy(
@@ -70,7 +82,11 @@ def linear_cross_entropy(
     device = states.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
     if shares is None:
-        labels, shares = labels[:, None], weight.new_ones(len(labels), 1)
+        labels = labels[:, None]
+        shares = weight.new_ones(len(labels), 1)
+    if bias is not None:
+        bias = bias.to(dtype)
     with torch.autocast(device, enabled=False):
-        head = weight.to(dtype), None if bias is None else bias.to(dtype)
-        return _LinearCrossEntropy.apply(states.to(dtype), *head, labels, widened(shares), torch.is_grad_enabled())
+        return _LinearCrossEntropy.apply(
+            states.to(dtype), weight.to(dtype), bias, labels, upcast(shares), torch.is_grad_enabled()
+        )

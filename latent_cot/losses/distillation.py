@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn import functional as F
 
-from .sinkhorn_knopp import widened
+from .precision import upcast
 
 
 def distillation_loss(student: Tensor, teacher: Tensor) -> Tensor:
@@ -13,6 +13,7 @@ def distillation_loss(student: Tensor, teacher: Tensor) -> Tensor:
         student: (layers + 1, B, D) states at the anchor.
         teacher: The same shape. No gradient reaches it.
     """
-    student, teacher = widened(student), widened(teacher.detach())
+    student = upcast(student)
+    teacher = upcast(teacher.detach())
     distance = F.smooth_l1_loss(student, teacher, reduction="none").mean(dim=(1, 2))
     return (distance / teacher.std(dim=(1, 2)).clamp(min=1e-8)).mean()

@@ -16,12 +16,16 @@ def gaussian_log_probs(values: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
 
 def group_advantages(rewards: Tensor) -> Tensor:
     """Rewards (questions, G), less their group's mean, over its sample deviation. Equal rewards give exactly 0."""
-    centred = (rewards := rewards - rewards[:, :1]) - rewards.mean(dim=1, keepdim=True)
+    # Measured from the first, equal rewards are zeros, whose mean has no rounding error.
+    rewards = rewards - rewards[:, :1]
+    centred = rewards - rewards.mean(dim=1, keepdim=True)
     return centred / (rewards.std(dim=1, keepdim=True) + 1e-8)
 
 
 def clipped_losses(new: Tensor, old: Tensor, advantages: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
     """`−min(ρA, clip(ρ, 1 − ε, 1 + ε)·A)` for log-probabilities (M,), with ρ = exp(new − old), and where it clips."""
     ratio = (new - old).clamp(max=MAX_LOG_RATIO).exp()
-    free, bounded = ratio * advantages, ratio.clamp(1 - epsilon, 1 + epsilon) * advantages
-    return -torch.where(clipped := bounded < free, bounded, free), clipped
+    unclipped = ratio * advantages
+    clipped = ratio.clamp(1 - epsilon, 1 + epsilon) * advantages
+    is_clipped = clipped < unclipped
+    return -torch.where(is_clipped, clipped, unclipped), is_clipped

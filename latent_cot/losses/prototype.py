@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .sinkhorn_knopp import sinkhorn, widened
+from .precision import upcast
+from .sinkhorn_knopp import sinkhorn
 
 MIN_PROBABILITY = 1e-12
 
@@ -21,7 +22,8 @@ def psa_alpha(step: int, total_steps: int, alpha_max: float) -> float:
 
 def matching_scores(latents: Tensor, cot: Tensor, cot_mask: Tensor, alpha: float, temperature: float = 0.3) -> Tensor:
     """Similarity of (B, C, K) chain vectors to (B, N, K) latent ones, less the PSA penalty: (B, C, N)."""
-    num_latents, num_cot = latents.shape[1], cot.shape[1]
+    num_latents = latents.shape[1]
+    num_cot = cot.shape[1]
     last = (cot_mask.sum(dim=1, keepdim=True) - 1).clamp(min=1)
     cot_place = torch.arange(num_cot, device=cot.device, dtype=cot.dtype) / last
     latent_place = torch.arange(num_latents, device=cot.device, dtype=cot.dtype) / max(num_latents - 1, 1)
@@ -45,10 +47,11 @@ def _means(per_cot: Tensor, per_latent: Tensor, cot_mask: Tensor) -> tuple[Tenso
 
 
 def _prepared(latents: Tensor, cot: Tensor, cot_mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Both views in at least float32, with zeros at the padding."""
     if latents.ndim != 3 or cot.shape != (*cot_mask.shape, latents.shape[2]) or len(latents) != len(cot):
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (latents, cot, cot_mask))
         raise ValueError(f"Expected shapes (B, N, K), (B, C, K) and (B, C), but got {shapes}.")
-    return widened(latents), widened(cot).masked_fill(~cot_mask[..., None], 0)
+    return upcast(latents), upcast(cot).masked_fill(~cot_mask[..., None], 0)
 
 
 def prototype_loss(
@@ -83,8 +86,9 @@ def prototype_loss(
         latent_codes = sinkhorn(latent_scores, epsilon, iterations)
         cot_codes = sinkhorn(cot_scores, epsilon, iterations, mask=cot_mask)
         scores = matching_scores(latent_codes, cot_codes, cot_mask, alpha, matching_temperature)
-        predictions = (latent_scores / temperature).softmax(dim=-1), (cot_scores / temperature).softmax(dim=-1)
-        for_cot, for_latents = _exchange(scores, *predictions, cot_mask)
+        latent_predictions = (latent_scores / temperature).softmax(dim=-1)
+        cot_predictions = (cot_scores / temperature).softmax(dim=-1)
+        for_cot, for_latents = _exchange(scores, latent_predictions, cot_predictions, cot_mask)
         return _means(
             -(cot_codes * for_cot.clamp(min=MIN_PROBABILITY).log()).sum(dim=-1),
             -(latent_codes * for_latents.clamp(min=MIN_PROBABILITY).log()).sum(dim=-1),

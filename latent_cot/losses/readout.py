@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .sinkhorn_knopp import widened
+from .precision import upcast
 
 
 def readout_loss(logits: Tensor, chain_ids: Tensor, chain_mask: Tensor, beta: float) -> Tensor:
@@ -22,8 +22,14 @@ def readout_loss(logits: Tensor, chain_ids: Tensor, chain_mask: Tensor, beta: fl
     if logits.ndim != 3 or chain_ids.shape != chain_mask.shape or chain_ids.shape[:-1] != logits.shape[:1]:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (logits, chain_ids, chain_mask))
         raise ValueError(f"Expected shapes (B, N, V), (B, C) and (B, C), but got {shapes}.")
-    log_probs, chain_mask, count = widened(logits).log_softmax(dim=-1), chain_mask.bool(), logits.shape[1]
-    read = log_probs.gather(2, (chain_ids * chain_mask)[:, None].expand(-1, count, -1)).mT  # (B, C, N)
-    token, latent = (torch.arange(size, device=read.device, dtype=read.dtype) + 0.5 for size in read.shape[1:])
-    distance = (token / chain_mask.sum(dim=1, keepdim=True).clamp(min=1))[..., None] - latent / count
-    return -(read + (-beta * distance**2).log_softmax(dim=-1)).logsumexp(dim=-1).masked_fill(~chain_mask, 0)
+    chain_mask = chain_mask.bool()
+    num_latents = logits.shape[1]
+    log_probs = upcast(logits).log_softmax(dim=-1)
+    wanted = (chain_ids * chain_mask)[:, None].expand(-1, num_latents, -1)
+    token_log_probs = log_probs.gather(2, wanted).mT  # (B, C, N)
+
+    chain_lengths = chain_mask.sum(dim=1, keepdim=True).clamp(min=1)
+    token_places = (torch.arange(chain_ids.shape[1], device=logits.device, dtype=log_probs.dtype) + 0.5) / chain_lengths
+    latent_places = (torch.arange(num_latents, device=logits.device, dtype=log_probs.dtype) + 0.5) / num_latents
+    log_weights = (-beta * (token_places[..., None] - latent_places) ** 2).log_softmax(dim=-1)
+    return -(token_log_probs + log_weights).logsumexp(dim=-1).masked_fill(~chain_mask, 0)

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
+from .precision import upcast
+
+# The paper's δ, which keeps each division finite.
 DELTA = 1e-8
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """The tensor in at least float32."""
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
 @torch.no_grad()
@@ -26,11 +24,12 @@ def sinkhorn(scores: Tensor, epsilon: float = 0.05, iterations: int = 3, *, mask
     """
     if not epsilon > 0:
         raise ValueError(f"epsilon must be positive, not {epsilon}.")
-    flat = widened(scores).flatten(0, -2)
+    flat = upcast(scores).flatten(0, -2)
     if not flat.numel():
         return flat.reshape(scores.shape)
     valid = flat.new_ones(len(flat), 1, dtype=torch.bool) if mask is None else mask.reshape(-1, 1)
-    tokens, prototypes = valid.sum().clamp(min=1), flat.shape[1]
+    tokens = valid.sum().clamp(min=1)
+    prototypes = flat.shape[1]
     epsilon = max(epsilon, torch.finfo(flat.dtype).tiny)
 
     # Shifting by the top score avoids overflow. Delta shifts with it, so the result is still the paper's.

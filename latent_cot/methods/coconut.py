@@ -8,17 +8,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from transformers import TrainerCallback
+from torch import Tensor, nn
+from transformers import TrainerCallback, TrainerControl, TrainerState
 
 from ..data import Row, TextFormat
 from ..engine import fork, pack, targets
 from ..errors import LatentCoTError
-from ..model import LatentCoTForCausalLM
+from ..files import JSONObject
+from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..training import (
     Batch,
     Counts,
     LatentCoTTrainer,
     LatentCoTTrainingConfig,
+    Loss,
     Outputs,
     TrainingModule,
     setting,
@@ -58,24 +61,35 @@ class CoconutConfig(LatentCoTTrainingConfig):
         return self.latents_per_step * min(stage, self.max_stage)
 
 
-def at_stages(rows: list[Row], stages: list[int], most_latents: int, args: CoconutConfig) -> Batch:
+class CoconutBatch(Batch, total=False):
+    """Each row is at a stage of its own."""
+
+    most_latents: int  # that any row may have
+    kept_steps: Tensor  # (B,) `<bot>` and the row's own latents
+
+
+def stage_layout(rows: list[Row], stages: list[int], most_latents: int, args: CoconutConfig) -> CoconutBatch:
     """The trunk holds each question, and the tail `<eot>` with what is still written at the row's stage."""
-    written, latents = [], []
+    written = []
+    num_latents = []
     for row, stage in zip(rows, stages, strict=True):
-        steps, final = len(row["step_ends"]), stage > args.max_stage
-        cut = [0, *row["step_ends"]][steps if final else min(stage, steps)]
-        written.append(row["chain_ids"][cut:] + row["answer_ids"])
-        latents.append(args.latents_at(steps if final and not args.pad_latent_to_max else stage))
-    trunk, tail = pack([row["question_ids"] for row in rows]), pack([[0, *text[:-1]] for text in written], tail=True)
-    return {
-        "trunk": trunk,
-        "fork": fork(trunk, [len(row["question_ids"]) for row in rows]),
-        "tail": tail,
-        "targets": targets(tail, 0, written),
-        "most_latents": most_latents,
-        "kept_steps": 1 + torch.tensor(latents),
-        "counts": {"ce": sum(map(len, written))},
-    }
+        num_steps = len(row["step_ends"])
+        is_final = stage > args.max_stage
+        replaced_steps = num_steps if is_final else min(stage, num_steps)
+        first_written = [0, *row["step_ends"]][replaced_steps]
+        written.append(row["chain_ids"][first_written:] + row["answer_ids"])
+        num_latents.append(args.latents_at(num_steps if is_final and not args.pad_latent_to_max else stage))
+    trunk = pack([row["question_ids"] for row in rows])
+    tail = pack([[0, *text[:-1]] for text in written], tail=True)
+    return CoconutBatch(
+        trunk=trunk,
+        fork=fork(trunk, [len(row["question_ids"]) for row in rows]),
+        tail=tail,
+        targets=targets(tail, 0, written),
+        most_latents=most_latents,
+        kept_steps=1 + torch.tensor(num_latents),
+        counts={"ce": sum(map(len, written))},
+    )
 
 
 class CoconutModule(TrainingModule):
@@ -83,7 +97,7 @@ class CoconutModule(TrainingModule):
 
     takes_steps = True
 
-    def forward(self, batch: Batch) -> Outputs:
+    def forward(self, batch: CoconutBatch) -> Outputs:
         bot, eot = self.student.marker_embeddings()
         branch = self.branch(batch, bot, batch["most_latents"])
         states = [branch.state]
@@ -93,11 +107,12 @@ class CoconutModule(TrainingModule):
         return {"ce": self.cross_entropy(tail, batch["targets"]), "latents": torch.stack(states, dim=1)[:, 1:]}
 
 
-class Curriculum(TrainerCallback):
+class CurriculumCallback(TrainerCallback):
     """Derives the stage from the step alone, so that a run resumes anywhere, and keeps the model's N at it."""
 
-    def __init__(self, args: CoconutConfig, config: Any) -> None:
-        self.args, self.config = args, config
+    def __init__(self, args: CoconutConfig, config: LatentCoTConfig) -> None:
+        self.args = args
+        self.config = config
         self.epoch_steps = self.stage_steps = 1
         # Of the latest step. Outside training, that of a finished run.
         self.stage = args.max_stage + 1
@@ -107,25 +122,28 @@ class Curriculum(TrainerCallback):
         return min(self.args.first_stage + step // self.stage_steps, self.args.max_stage + 1)
 
     def enter(self, step: int) -> None:
+        """Go to the stage of the step that follows `step` finished ones."""
         self.stage = self.stage_at(max(step, 0))
         self.config.num_latents = self.args.latents_at(self.stage)
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, train_dataloader: Any, **kwargs: Any) -> None:
-        self.epoch_steps = math.ceil(len(train_dataloader) / args.gradient_accumulation_steps)
+    def on_train_begin(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
+        self.epoch_steps = math.ceil(len(kwargs["train_dataloader"]) / args.gradient_accumulation_steps)
         share = max(args.max_steps // max(args.max_stage + 2 - args.first_stage, 1), 1)
         by_default = share if args.max_steps > 0 else args.epochs_per_stage * self.epoch_steps
         self.stage_steps = args.steps_per_stage or by_default
         self.enter(state.global_step - 1)
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, optimizer: Any, **kwargs: Any) -> None:
+    def on_step_begin(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         before = self.stage
         self.enter(state.global_step)
         due = {"stage": self.stage != before, "epoch": state.global_step % self.epoch_steps == 0, "never": False}
         # In place, because DeepSpeed holds on to these tensors.
-        for moments in optimizer.state.values() if due[args.reset_optimizer] else ():
+        if not due[args.reset_optimizer]:
+            return
+        for moments in kwargs["optimizer"].state.values():
             moments.update({key: value.zero_() if torch.is_tensor(value) else 0 for key, value in moments.items()})
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_end(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         if args.load_best_model_at_end and state.best_model_checkpoint:
             self.enter(state.best_global_step - 1)
 
@@ -136,34 +154,40 @@ class CoconutTrainer(LatentCoTTrainer):
     method = "coconut"
     config_class = CoconutConfig
     needs_steps = True
+    curriculum: CurriculumCallback
 
     def text_format(self) -> TextFormat:
         return FORMAT
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
         return {"feedback": "identity", "use_markers": True, "num_latents": self.args.latents_at(self.args.max_stage)}
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        if not self.continues and (opening := self.encoder.ids("<<")):
+        opening = self.encoder.ids("<<")
+        if opening and not self.continues_same_method:
             model.start_markers_at(opening[0])
-        self.curriculum = Curriculum(self.args, model.config)
+        self.curriculum = CurriculumCallback(self.args, model.config)
         return CoconutModule(model)
 
     def own_callbacks(self) -> list[TrainerCallback]:
         return [self.curriculum]
 
-    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
-        args, rows, draw = self.args, batch["examples"].rows, self.step_generator(micro_step)
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> CoconutBatch:
+        args = self.args
+        rows = batch["examples"].rows
+        draw = self.step_generator(micro_step)
         training = micro_step is not None
         stage = self.curriculum.stage_at(self.state.global_step) if training else self.curriculum.stage
         chance = args.uniform_prob if training else 0
         stages = [int(draw.integers(len(row["step_ends"]) + 1)) if draw.random() < chance else stage for row in rows]
         # Not the batch's own maximum: every rank must take the same number of passes.
-        return batch | at_stages(rows, stages, args.latents_at(args.max_stage if chance else stage), args)
+        most_latents = args.latents_at(args.max_stage if chance else stage)
+        return {**batch, **stage_layout(rows, stages, most_latents, args)}
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
         loss = token_mean(outputs["ce"], "ce", num_items_in_batch)
         return self.report(loss, {"ce": loss, "stage": float(self.curriculum.stage)}, outputs, return_outputs)

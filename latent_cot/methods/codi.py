@@ -9,14 +9,15 @@ PMPS, SIM-CoT and MUX are this, with one more term each. Any of them may have pa
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from ..data import Row, TextFormat
-from ..engine import Branch, fork, pack, padded_ranges, targets
+from ..engine import Branch, Targets, fork, pack, padded_ranges, targets
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..losses import distillation_loss, psa_alpha, readout_loss
 from ..model import LatentCoTForCausalLM
 from ..training import (
@@ -24,6 +25,7 @@ from ..training import (
     Counts,
     LatentCoTTrainer,
     LatentCoTTrainingConfig,
+    Loss,
     Outputs,
     TrainingModule,
     setting,
@@ -46,32 +48,55 @@ class CODIConfig(LatentCoTTrainingConfig):
     fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "drop_last_step")
 
 
-def teacher_and_student(rows: list[Row], waiting: int) -> Batch:
+class CODIBatch(Batch, total=False):
+    """Indices are of the trunk's T packed positions, or of the tail's. M is the number of chain tokens."""
+
+    teacher: Targets  # in the trunk
+    student: Targets  # in the tail
+    teacher_anchor: Tensor  # (B,) where the answer's value is predicted
+    student_anchor: Tensor  # (B,)
+    chain_mask: Tensor  # (B, C) right-padded
+    chain_index: Tensor  # (M,) the position that predicts each chain token
+    chain_slots: Tensor  # (M,) its place in the flattened `chain_mask`
+    # With the read-out term.
+    chain_ids: Tensor  # (B, C)
+    readout_beta: float
+
+
+def teacher_and_student(rows: list[Row], waiting: int) -> CODIBatch:
     """The trunk holds each `Q C A`, and the tail the `waiting` last latents, `<eot>` and A. EOS is never fed."""
-    lead = waiting + 1
     answers = [row["answer_ids"] for row in rows]
     written = [row["chain_ids"] + row["answer_ids"] for row in rows]
-    asked = torch.tensor([len(row["question_ids"]) for row in rows])
+    question_lengths = torch.tensor([len(row["question_ids"]) for row in rows])
     chain_lengths = torch.tensor([len(row["chain_ids"]) for row in rows])
     anchors = torch.tensor([row["anchor"] for row in rows])
 
     trunk = pack([row["question_ids"] + text[:-1] for row, text in zip(rows, written, strict=True)])
-    tail = pack([[0] * lead + answer[:-1] for answer in answers], tail=True)
-    predicts_chain = trunk["starts"] + asked - 1
+    # Vectors will stand in the place of the zeros. The last of them, at `waiting`, is `<eot>`.
+    tail = pack([[0] * (waiting + 1) + answer[:-1] for answer in answers], tail=True)
+    predicts_chain = trunk["starts"] + question_lengths - 1
     chain_index, chain_mask = padded_ranges(predicts_chain, chain_lengths)
-    return {
-        "trunk": trunk,
-        "fork": fork(trunk, asked.tolist()),
-        "tail": tail,
-        "teacher": targets(trunk, asked.numpy() - 1, written),
-        "student": targets(tail, lead - 1, answers),
-        "teacher_anchor": predicts_chain + chain_lengths + anchors,
-        "student_anchor": tail["starts"] + lead - 1 + anchors,
-        "chain_index": chain_index[chain_mask],
-        "chain_slots": chain_mask.flatten().nonzero()[:, 0],
-        "chain_mask": chain_mask,
-        "counts": {"ce_teacher": sum(map(len, written)), "ce_student": sum(map(len, answers))},
-    }
+    return CODIBatch(
+        trunk=trunk,
+        fork=fork(trunk, question_lengths.tolist()),
+        tail=tail,
+        teacher=targets(trunk, question_lengths.numpy() - 1, written),
+        student=targets(tail, waiting, answers),
+        teacher_anchor=predicts_chain + chain_lengths + anchors,
+        student_anchor=tail["starts"] + waiting + anchors,
+        chain_index=chain_index[chain_mask],
+        chain_slots=chain_mask.flatten().nonzero()[:, 0],
+        chain_mask=chain_mask,
+        counts={"ce_teacher": sum(map(len, written)), "ce_student": sum(map(len, answers))},
+    )
+
+
+class Thoughts(NamedTuple):
+    """The student, up to the latents that wait for the tail's pass."""
+
+    branch: Branch
+    states: Tensor  # (B, 1 + those that have run, D) from `<bot>` on
+    fed: Tensor  # (B, N, D) z_1 … z_N
 
 
 class Reasoning(NamedTuple):
@@ -95,57 +120,70 @@ class CODIModule(TrainingModule):
             # The projector is never used, and DDP would wait for its gradients.
             student.projector.requires_grad_(False)
 
-    def in_turn(self, batch: Batch, bot: Tensor) -> tuple[Branch, Tensor, Tensor]:
-        """The branch up to the latents that wait for the tail, its states from `<bot>` on, and z_1 … z_N."""
+    def _think_sequentially(self, batch: CODIBatch, bot: Tensor) -> Thoughts:
         count = self.student.config.num_latents
         branch = self.branch(batch, bot[None, None], max(count - 1, 0), all_layers=True)
-        states, fed = [branch.state], [branch.state[:, :0]]
+        states = [branch.state]
+        # An empty first part gives the result its shape when there are no latents.
+        fed = [branch.state[:, :0]]
         for step in range(count):
             fed.append(self.student.next_latent(branch.state))
             if step < count - 1:
                 states.append(branch.step(fed[-1]))
-        return branch, torch.cat(states, dim=1), torch.cat(fed, dim=1)
+        return Thoughts(branch, torch.cat(states, dim=1), torch.cat(fed, dim=1))
 
-    def at_once(self, batch: Batch, bot: Tensor) -> tuple[Branch, Tensor, Tensor]:
-        """The same for parallel latents. In each iteration, latent i is made from the last state at i − 1."""
-        count, iterations = self.student.config.num_latents, self.student.config.num_iterations or 0
-        fed = self.student.first_guess().expand(len(batch["chain_mask"]), count, -1)
-        first = torch.cat([bot.expand(len(fed), 1, -1), fed[:, : count if iterations else 0]], dim=1)
+    def _think_in_parallel(self, batch: CODIBatch, bot: Tensor) -> Thoughts:
+        """In each iteration, latent i is made from the last iteration's state at i − 1."""
+        count = self.student.config.num_latents
+        iterations = self.student.config.num_iterations or 0
+        batch_size = len(batch["chain_mask"])
+        fed = self.student.first_guess().expand(batch_size, count, -1)
+        first = bot.expand(batch_size, 1, -1)
+        if iterations:
+            first = torch.cat([first, fed], dim=1)
         branch = self.branch(batch, first, count * max(iterations - 1, 0), all_layers=True)
-        opening, states = branch.state[:, :1], branch.state[:, 1:]
+        bot_state = branch.state[:, :1]
+        states = branch.state[:, 1:]
         for iteration in range(1, iterations + 1):
-            fed = self.student.next_latent(torch.cat([opening, states[:, :-1]], dim=1))
+            fed = self.student.next_latent(torch.cat([bot_state, states[:, :-1]], dim=1))
             if iteration < iterations:
                 states = branch.step(fed, kept=1)
-        return branch, opening, fed
+        return Thoughts(branch, bot_state, fed)
 
-    def forward(self, batch: Batch) -> Outputs:
-        config, tail, (bot, eot) = self.student.config, batch["tail"], self.student.marker_embeddings()
-        branch, states, fed = (self.in_turn if config.num_iterations is None else self.at_once)(batch, bot)
+    def forward(self, batch: CODIBatch) -> Outputs:
+        """Token losses, both anchors' states (layers + 1, B, D), the `latents` (B, N, D), and the heads' outputs."""
+        config = self.student.config
+        bot, eot = self.student.marker_embeddings()
+        think = self._think_sequentially if config.num_iterations is None else self._think_in_parallel
+        branch, states, fed = think(batch, bot)
+
         # Nothing is fed back from the latents that wait, so they share the tail's pass.
         kept = states.shape[1]
-        waiting = tail["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device)
-        teacher, answer = branch.trunk_states, branch.finish(tail, [fed[:, kept - 1 :], eot], kept)
-        states = torch.cat([states, answer[-1].index_select(0, waiting.flatten()).unflatten(0, waiting.shape)], dim=1)
+        tail_states = branch.finish(batch["tail"], [fed[:, kept - 1 :], eot], kept)
+        waiting = batch["tail"]["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device)
+        waiting_states = tail_states[-1].index_select(0, waiting.flatten()).unflatten(0, waiting.shape)
+        states = torch.cat([states, waiting_states], dim=1)
 
+        teacher_states = branch.trunk_states
         latents = states[:, 1:]
-        return {
-            "ce_teacher": self.cross_entropy(teacher[-1], batch["teacher"]),
-            "ce_student": self.cross_entropy(answer[-1], batch["student"]),
-            "teacher_anchor": torch.stack([layer.detach()[batch["teacher_anchor"]] for layer in teacher]),
-            "student_anchor": torch.stack(answer).index_select(1, batch["student_anchor"]),
+        outputs = {
+            "ce_teacher": self.cross_entropy(teacher_states[-1], batch["teacher"]),
+            "ce_student": self.cross_entropy(tail_states[-1], batch["student"]),
+            "teacher_anchor": torch.stack([layer.detach()[batch["teacher_anchor"]] for layer in teacher_states]),
+            "student_anchor": torch.stack(tail_states).index_select(1, batch["student_anchor"]),
             "latents": latents,
-            **(self.read_out(batch, latents) if "readout_beta" in batch else {}),
-            **self.run_heads(batch, Reasoning(latents, fed, states[:, -1], teacher[-1].detach())),
         }
+        if "readout_beta" in batch:
+            outputs["readout"] = self._readout_losses(batch, latents)
+        return outputs | self.run_heads(batch, Reasoning(latents, fed, states[:, -1], teacher_states[-1].detach()))
 
-    def read_out(self, batch: Batch, latents: Tensor) -> Outputs:
-        """`readout` (M,), the loss of each chain token."""
-        logits = self.student.get_output_embeddings()(latents)
+    def _readout_losses(self, batch: CODIBatch, states: Tensor) -> Tensor:
+        """The loss (M,) of each chain token, read from states (B, N, D)."""
+        logits = self.student.get_output_embeddings()(states)
         losses = readout_loss(logits, batch["chain_ids"], batch["chain_mask"], batch["readout_beta"])
-        return {"readout": losses.flatten().index_select(0, batch["chain_slots"])}
+        return losses.flatten().index_select(0, batch["chain_slots"])
 
-    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
+    def run_heads(self, batch: CODIBatch, reasoning: Reasoning) -> Outputs:
         """The outputs of a subclass's training-only heads."""
         return {}
 
@@ -159,8 +197,9 @@ class CODITrainer(LatentCoTTrainer):
     def text_format(self) -> TextFormat:
         return TextFormat(drop_last_step=self.args.drop_last_step)
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
-        settings, iterations = super().inference_settings(model), self.args.num_iterations
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
+        settings = super().inference_settings(model)
+        iterations = self.args.num_iterations
         settings["num_iterations"] = model.config.num_iterations if iterations is None else iterations
         if not settings.get("num_latents", model.config.num_latents):
             if self.args.readout_weight:
@@ -178,18 +217,19 @@ class CODITrainer(LatentCoTTrainer):
         return CODIModule(model)
 
     def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
-        args, mask = self.args, batch["chain_mask"]
+        args = self.args
         if not args.readout_weight:
             return batch
-        start = 2 * self.model.config.num_latents**2 if args.readout_beta is None else args.readout_beta
-        tokens = batch["trunk"]["ids"][batch["chain_index"] + 1]
-        return batch | {
-            "chain_ids": tokens.new_zeros(mask.shape).masked_scatter(mask, tokens),
-            "readout_beta": psa_alpha(self.state.global_step, self.state.max_steps, start),
-            "counts": batch["counts"] | {"readout": len(tokens)},
-        }
+        planned = cast(CODIBatch, batch.copy())
+        mask = planned["chain_mask"]
+        tokens = planned["trunk"]["ids"][planned["chain_index"] + 1]
+        first_beta = 2 * self.model.config.num_latents**2 if args.readout_beta is None else args.readout_beta
+        planned["chain_ids"] = tokens.new_zeros(mask.shape).masked_scatter(mask, tokens)
+        planned["readout_beta"] = psa_alpha(self.state.global_step, self.state.max_steps, first_beta)
+        planned["counts"] = batch["counts"] | {"readout": len(tokens)}
+        return planned
 
-    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Any]]:
+    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Tensor | float]]:
         """CODI's loss, with the read-out term if that is on, and its terms by name."""
         terms = {
             "ce_student": token_mean(outputs["ce_student"], "ce_student", counts),
@@ -200,10 +240,12 @@ class CODITrainer(LatentCoTTrainer):
         if "readout" in outputs:
             terms["readout"] = token_mean(outputs["readout"], "readout", counts)
             loss = loss + self.args.readout_weight * terms["readout"]
-        return loss, terms
+        return loss, dict(terms)
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: CODIBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
-        return self.report(*self.self_distillation(outputs, num_items_in_batch), outputs, return_outputs)
+        loss, terms = self.self_distillation(outputs, num_items_in_batch)
+        return self.report(loss, terms, outputs, return_outputs)

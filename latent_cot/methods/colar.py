@@ -6,23 +6,27 @@ Question: Q Let's think step by step:(Thinking speed: r) ### c_1 … c_M ### Ans
 import math
 import os
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
 from ..data import Encoder, Row, TextFormat
 from ..engine import pack, run_trunk, targets
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..losses.policy import gaussian_log_probs
 from ..model import LatentCoTForCausalLM
 from ..model.weights import gathered
+from ..portable.feedback import GaussianHead
 from ..training import (
     POSITIVE,
     Batch,
     Counts,
     LatentCoTTrainer,
     LatentCoTTrainingConfig,
+    Loss,
     Outputs,
     TrainingModule,
     setting,
@@ -32,7 +36,8 @@ from ..training import (
 SEPARATOR = "###"
 PROMPT = "Question: {{question}} Let's think step by step:(Thinking speed: {rate})"
 FORMAT = TextFormat(opening=SEPARATOR, step_separator="\n", answer_prefix=SEPARATOR, answer_template="Answer:{answer}")
-MAX_LATENTS, HEAD_WIDTH = 64, 2048
+MAX_LATENTS = 64
+HEAD_WIDTH = 2048
 
 
 @dataclass
@@ -63,43 +68,59 @@ class CoLaRConfig(LatentCoTTrainingConfig):
         return self.training_rates or [1, 2, 3, 4, 5]
 
 
-def compressed(rows: list[Row], prompts: list[list[int]], rate: int, draw: np.random.Generator) -> Batch:
-    """Each position is a block of tokens: `rate` of them in the chain, and one elsewhere. Prompts end in `###`."""
-    sequences, blocks, written, thinking = [], [], [], []
+class CoLaRBatch(Batch, total=False):
+    """Each of the trunk's T positions is a block of tokens: several in the chain, and one elsewhere."""
+
+    tokens: Tensor  # the tokens of all blocks, in order
+    token_places: Tensor  # the position of each token's block
+    scales: Tensor  # (T,) what the sum of a block's embeddings is multiplied by
+    thinks: Tensor  # (M,) the positions at which the head predicts the next input
+
+
+def compressed_layout(rows: list[Row], prompts: list[list[int]], rate: int, draw: np.random.Generator) -> CoLaRBatch:
+    """Merge each `rate` tokens of the chains. A block's label is one of its tokens. Prompts end in `###`."""
+    sequences = []
+    blocks = []
+    written = []
+    thinking = []
     for row, prompt in zip(rows, prompts, strict=True):
-        chain, answer = row["chain_ids"], row["answer_ids"]
+        chain = row["chain_ids"]
+        answer = row["answer_ids"]
         merged = [chain[start : start + rate] for start in range(0, len(chain), rate)]
         drawn = [block[draw.integers(len(block))] for block in merged]
         sequences.append(prompt + drawn + answer[:-1])
         blocks += [[token] for token in prompt] + merged + [[token] for token in answer[:-1]]
         written.append(prompt[-1:] + drawn + answer)
         thinking.append(prompt[-1:] + drawn)
-    trunk, asked = pack(sequences), np.array([len(prompt) for prompt in prompts])
-    sizes, thinks = torch.tensor([len(block) for block in blocks]), targets(trunk, asked - 1, thinking)["index"]
+
+    trunk = pack(sequences)
+    prompt_lengths = np.array([len(prompt) for prompt in prompts])
+    block_sizes = torch.tensor([len(block) for block in blocks])
+    thinks = targets(trunk, prompt_lengths - 1, thinking)["index"]
+    in_chain = targets(trunk, prompt_lengths, [text[1:] for text in thinking])["index"]
     scales = torch.ones(len(blocks))
-    in_chain = targets(trunk, asked, [text[1:] for text in thinking])["index"]
-    scales[in_chain] = 1 / (sizes[in_chain].sqrt() + 1e-5)
-    return {
-        "trunk": trunk,
-        "tokens": torch.tensor([token for block in blocks for token in block]),
-        "token_places": torch.arange(len(blocks)).repeat_interleave(sizes),
-        "scales": scales,
-        "targets": targets(trunk, asked - 2, written),
-        "thinks": thinks,
-        "counts": {"ce": sum(map(len, written)), "latent": len(thinks)},
-    }
+    scales[in_chain] = 1 / (block_sizes[in_chain].sqrt() + 1e-5)
+    return CoLaRBatch(
+        trunk=trunk,
+        tokens=torch.tensor([token for block in blocks for token in block]),
+        token_places=torch.arange(len(blocks)).repeat_interleave(block_sizes),
+        scales=scales,
+        targets=targets(trunk, prompt_lengths - 2, written),
+        thinks=thinks,
+        counts={"ce": sum(map(len, written)), "latent": len(thinks)},
+    )
 
 
 class CoLaRModule(TrainingModule):
     """One teacher-forced pass. Gives the head's `mean` and `log_std` (M, D), and their `target`."""
 
-    def forward(self, batch: Batch) -> Outputs:
-        student: Any = self.student
+    def forward(self, batch: CoLaRBatch) -> Outputs:
+        student = self.student
         tokens = student.get_input_embeddings()(batch["tokens"])
         sums = tokens.new_zeros(len(batch["scales"]), tokens.shape[1]).index_add(0, batch["token_places"], tokens)
         embeds = (sums * batch["scales"][:, None]).to(tokens.dtype)
         states = run_trunk(student.backbone, batch["trunk"], embeds)
-        mean, log_std = student.projector.distribution(states.index_select(0, batch["thinks"]))
+        mean, log_std = cast(GaussianHead, student.projector).distribution(states.index_select(0, batch["thinks"]))
         target = embeds.detach()[batch["thinks"] + 1].float() / student.config.embedding_scale
         ce = self.cross_entropy(states, batch["targets"])
         return {"ce": ce, "mean": mean.float(), "log_std": log_std.float(), "target": target}
@@ -110,6 +131,8 @@ class CoLaRTrainer(LatentCoTTrainer):
 
     method = "colar"
     config_class = CoLaRConfig
+    # For each rate, how many tokens to cut off a prompt, and which to put in their place.
+    _endings: dict[tuple[TextFormat, int], tuple[int, list[int]]]
 
     def text_format(self) -> TextFormat:
         return replace(FORMAT, prompt_template=PROMPT.format(rate=self.args.compression_rate))
@@ -121,8 +144,9 @@ class CoLaRTrainer(LatentCoTTrainer):
         with gathered([table]):
             return table.std().item()
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
-        args, stop = self.args, self.encoder.answer_prefix_ids
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
+        args = self.args
+        stop = self.encoder.answer_prefix_ids
         if len(stop) != 1:
             raise LatentCoTError(f"CoLaR stops at {SEPARATOR}, which is not one token here. Add it to the tokenizer.")
         return {
@@ -137,30 +161,36 @@ class CoLaRTrainer(LatentCoTTrainer):
         }
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        self._endings: dict[tuple[TextFormat, int], tuple[int, list[int]]] = {}
+        self._endings = {}
         return CoLaRModule(model)
 
     def _at_rate(self, prompt: list[int], rate: int) -> list[int]:
         """The prompt with another thinking speed. Only its last tokens differ."""
-        if (key := (self.encoder.format, rate)) not in self._endings:
-            formats = self.encoder.format, replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate))
-            own, other = (Encoder(self.processing_class, each).prompts(["a"])[0] for each in formats)
+        key = (self.encoder.format, rate)
+        if key not in self._endings:
+            other_format = replace(self.encoder.format, prompt_template=PROMPT.format(rate=rate))
+            (own,) = Encoder(self.processing_class, self.encoder.format).prompts(["a"])
+            (other,) = Encoder(self.processing_class, other_format).prompts(["a"])
             shared = len(os.path.commonprefix([own, other]))  # type: ignore[type-var]
             self._endings[key] = len(own) - shared, other[shared:]
         cut, ending = self._endings[key]
         return prompt[: len(prompt) - cut] + ending
 
-    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
-        rows, draw = batch["examples"].rows, self.step_generator(micro_step)
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> CoLaRBatch:
+        rows = batch["examples"].rows
+        draw = self.step_generator(micro_step)
         rate = self.args.compression_rate if micro_step is None else int(draw.choice(self.args.rates))
         prompts = [self._at_rate(row["question_ids"], rate) for row in rows]
-        return batch | compressed(rows, prompts, rate, draw)
+        return {**batch, **compressed_layout(rows, prompts, rate, draw)}
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
-        outputs, counts = model(inputs), num_items_in_batch
-        error, log_std = outputs["mean"] - outputs["target"], outputs["log_std"]
+        self, model: nn.Module, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
+        outputs = model(inputs)
+        counts = num_items_in_batch
+        error = outputs["mean"] - outputs["target"]
+        log_std = outputs["log_std"]
         if self.args.latent_loss == "nll":
             latent = -gaussian_log_probs(outputs["target"], outputs["mean"], log_std)
         else:

@@ -2,12 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+
+from torch import nn
 
 from ..data import Row
 from ..engine import pack, run_trunk, targets
+from ..files import JSONObject
 from ..model import LatentCoTForCausalLM
-from ..training import Batch, Counts, LatentCoTTrainer, LatentCoTTrainingConfig, Outputs, TrainingModule, token_mean
+from ..training import (
+    Batch,
+    Counts,
+    LatentCoTTrainer,
+    LatentCoTTrainingConfig,
+    Loss,
+    Outputs,
+    TrainingModule,
+    token_mean,
+)
 
 
 @dataclass
@@ -15,7 +26,7 @@ class CoTSFTConfig(LatentCoTTrainingConfig):
     """The settings of [`CoTSFTTrainer`]. It adds none to the shared ones."""
 
 
-def written_out(rows: list[Row]) -> Batch:
+def written_chain_layout(rows: list[Row]) -> Batch:
     """Each `Q C A`, with labels on all but the question."""
     written = [row["chain_ids"] + row["answer_ids"] for row in rows]
     trunk = pack([row["question_ids"] + text[:-1] for row, text in zip(rows, written, strict=True)])
@@ -27,7 +38,8 @@ class CoTSFTModule(TrainingModule):
     """One pass."""
 
     def forward(self, batch: Batch) -> Outputs:
-        return {"ce": self.cross_entropy(run_trunk(self.student.backbone, batch["trunk"]), batch["targets"])}
+        states = run_trunk(self.student.backbone, batch["trunk"])
+        return {"ce": self.cross_entropy(states, batch["targets"])}
 
 
 class CoTSFTTrainer(LatentCoTTrainer):
@@ -37,20 +49,23 @@ class CoTSFTTrainer(LatentCoTTrainer):
     config_class = CoTSFTConfig
     default_max_new_tokens = 512
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
         settings = {"num_latents": 0, "feedback": "identity", "use_markers": False}
-        # The answer's prefix cannot be forced when a chain comes before it.
-        return settings | ({"answer_prefix_ids": []} if self.encoder.format.has_chain else {})
+        if self.encoder.format.has_chain:
+            # The answer's prefix cannot be forced when a chain comes before it.
+            settings["answer_prefix_ids"] = []
+        return settings
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
-        return written_out
+        return written_chain_layout
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         return CoTSFTModule(model)
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
         loss = token_mean(outputs["ce"], "ce", num_items_in_batch)
         return self.report(loss, {"ce": loss}, outputs, return_outputs)

@@ -1,20 +1,21 @@
 """MUX: CODI, where latent i must read, through the LM head, as a weighted bag of the tokens of step i."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ..data import Row
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from ..training import POSITIVE, Batch, Counts, Outputs, TrainingModule, setting, token_mean
-from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning
+from ..training import POSITIVE, Batch, Counts, Loss, Outputs, TrainingModule, setting, token_mean
+from .codi import CODIBatch, CODIConfig, CODIModule, CODITrainer, Reasoning
 
 
 @dataclass
@@ -23,6 +24,15 @@ class MUXConfig(CODIConfig):
 
     mux_weight: float = setting(1.0, "The weight of the loss on the latents' tokens.", 0)
     position_decay: float = setting(0.9, "Each token of a step weighs this much of the one before it.", POSITIVE, 1)
+
+
+class MUXBatch(CODIBatch, total=False):
+    """Targets for the M latents that have a step."""
+
+    bag_slots: Tensor  # (M,) their places among the B·N
+    bag_ids: Tensor  # (M, K) the step's tokens
+    bag_shares: Tensor  # (M, K) their weights
+    bag_entropy: Tensor  # (M,)
 
 
 def spans_of(row: Row, count: int, draw: np.random.Generator) -> list[list[int]]:
@@ -34,16 +44,19 @@ def spans_of(row: Row, count: int, draw: np.random.Generator) -> list[list[int]]
 
 
 def _bag(tokens: list[int], decay: float) -> dict[int, float]:
-    weights: Any = Counter()
+    weights: dict[int, float] = defaultdict(float)
     for place, token in enumerate(tokens):
         weights[token] += decay**place
-    total = weights.total()
+    total = sum(weights.values())
     return {token: weight / total for token, weight in weights.items() if weight}
 
 
-def with_bags(rows: list[Row], count: int, decay: float, draw: np.random.Generator) -> Batch:
-    """For the M latents that have a step: their places among the B·N, and their targets (M, K) with their entropy."""
-    spans = {b * count + i: span for b, row in enumerate(rows) for i, span in enumerate(spans_of(row, count, draw))}
+def bag_targets(rows: list[Row], count: int, decay: float, draw: np.random.Generator) -> MUXBatch:
+    """A weighted bag of tokens for each of the rows' `count` latents that has a step."""
+    spans = {}
+    for example, row in enumerate(rows):
+        for latent, span in enumerate(spans_of(row, count, draw)):
+            spans[example * count + latent] = span
     # One more, which is cut off again, lets a batch have no step at all.
     bags = [_bag(span, decay) for span in [*spans.values(), [0]]]
     return {
@@ -57,7 +70,8 @@ def with_bags(rows: list[Row], count: int, decay: float, draw: np.random.Generat
 class MUXModule(CODIModule):
     """Adds `mux` (M,), the KL divergence from each bag to its latent's reading."""
 
-    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
+    def run_heads(self, batch: CODIBatch, reasoning: Reasoning) -> Outputs:
+        batch = cast(MUXBatch, batch)
         states = reasoning.latents.flatten(0, 1).index_select(0, batch["bag_slots"])
         return {"mux": self.token_loss(states, batch["bag_ids"], batch["bag_shares"]) - batch["bag_entropy"]}
 
@@ -74,15 +88,19 @@ class MUXTrainer(CODITrainer):
             raise LatentCoTError("MUX needs num_latents of 1 or more. Otherwise, use codi.")
         return MUXModule(model)
 
-    def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
-        batch, count = super().plan_batch(batch, micro_step), self.model.config.num_latents
-        bags = with_bags(batch["examples"].rows, count, self.args.position_decay, self.step_generator(micro_step))
-        return batch | bags | {"counts": batch["counts"] | {"mux": len(bags["bag_slots"])}}
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> MUXBatch:
+        batch = super().plan_batch(batch, micro_step)
+        count = self.model.config.num_latents
+        bags = bag_targets(batch["examples"].rows, count, self.args.position_decay, self.step_generator(micro_step))
+        bags["counts"] = batch["counts"] | {"mux": len(bags["bag_slots"])}
+        return {**batch, **bags}
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: CODIBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
         loss, terms = self.self_distillation(outputs, num_items_in_batch)
         terms["mux"] = token_mean(outputs["mux"], "mux", num_items_in_batch)
-        return self.report(loss + self.args.mux_weight * terms["mux"], terms, outputs, return_outputs)
+        loss = loss + self.args.mux_weight * terms["mux"]
+        return self.report(loss, terms, outputs, return_outputs)

@@ -4,18 +4,20 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
 from ..data import Row
+from ..files import JSONObject
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..training import Batch, Counts, Outputs, setting
 from .codi import CODIConfig, CODITrainer, teacher_and_student
 
 logger = logging.getLogger(__name__)
 
-LATENTS, ITERATIONS = 24, 3
+# The published numbers.
+LATENTS = 24
+ITERATIONS = 3
 
 
 @dataclass
@@ -38,7 +40,7 @@ class PCCoTTrainer(CODITrainer):
     method = "pccot"
     config_class = PCCoTConfig
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
         settings = super().inference_settings(model)
         is_new = model.config.method is None and model.config.num_iterations is None
         if is_new and "num_latents" not in settings and model.config.num_latents == LatentCoTConfig().num_latents:
@@ -52,6 +54,6 @@ class PCCoTTrainer(CODITrainer):
         prefix = len(self.encoder.answer_prefix_ids)
         return partial(anchored_at_colon, waiting=model.config.waiting_latents, prefix=prefix)
 
-    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Any]]:
+    def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Tensor | float]]:
         layers = {name: outputs[name][1:] for name in ("student_anchor", "teacher_anchor")}
         return super().self_distillation(outputs | layers, counts)

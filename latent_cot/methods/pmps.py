@@ -1,7 +1,6 @@
 """Prototype-Mediated Process Supervision: CODI, with the latents and the chain aligned through shared prototypes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +9,8 @@ from torch.nn import functional as F
 from ..errors import LatentCoTError
 from ..losses import cosine_loss, prototype_loss, psa_alpha
 from ..model import LatentCoTForCausalLM
-from ..training import POSITIVE, Batch, Counts, Outputs, TrainingModule, setting
-from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning
+from ..training import POSITIVE, Counts, Loss, Outputs, TrainingModule, setting
+from .codi import CODIBatch, CODIConfig, CODIModule, CODITrainer, Reasoning
 
 
 @dataclass
@@ -41,15 +40,17 @@ class PMPSConfig(CODIConfig):
     )
 
 
-class WideBatchNorm(nn.BatchNorm1d):
+class Float32BatchNorm(nn.BatchNorm1d):
     """Computes in the precision of its statistics, which stay float32 where DeepSpeed casts the weights."""
 
     def forward(self, inputs: Tensor) -> Tensor:
         mean, variance, count = self.buffers()
         # Fewer than two rows have no statistics of their own, and use the running ones.
-        count += (learns := self.training and len(inputs) > 1)
-        wide = [tensor.to(mean.dtype) for tensor in (inputs, self.weight, self.bias)]
-        return F.batch_norm(wide[0], mean, variance, wide[1], wide[2], learns).to(inputs.dtype)
+        learns = self.training and len(inputs) > 1
+        count += learns
+        weight = self.weight.to(mean.dtype)
+        bias = self.bias.to(mean.dtype)
+        return F.batch_norm(inputs.to(mean.dtype), mean, variance, weight, bias, learns).to(inputs.dtype)
 
 
 class PrototypeHead(nn.Module):
@@ -61,7 +62,7 @@ class PrototypeHead(nn.Module):
     def __init__(self, width: int, hidden_size: int, prototype_dim: int, num_prototypes: int | None) -> None:
         super().__init__()
         self.up = nn.Linear(width, hidden_size)
-        self.norm = WideBatchNorm(hidden_size)
+        self.norm = Float32BatchNorm(hidden_size)
         self.down = nn.Linear(hidden_size, prototype_dim)
         self.prototypes = None
         if num_prototypes is not None:
@@ -80,8 +81,10 @@ class PrototypeHead(nn.Module):
 class PMPSModule(CODIModule):
     """Adds the scores of both views: `latent_scores` (B, N, K) and `cot_scores` (B, C, K)."""
 
-    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
-        head, mask, chain = self.heads["prototype"], batch["chain_mask"], reasoning.trunk[batch["chain_index"]]
+    def run_heads(self, batch: CODIBatch, reasoning: Reasoning) -> Outputs:
+        head = self.heads["prototype"]
+        mask = batch["chain_mask"]
+        chain = reasoning.trunk[batch["chain_index"]]
         latent_scores = head(reasoning.latents.flatten(0, 1)).unflatten(0, reasoning.latents.shape[:2])
         # With no chain at all, an unused row keeps this rank's calls and gradients in step with the others'.
         scores = head(chain if len(chain) else reasoning.trunk[:1])[: len(chain)]
@@ -106,7 +109,8 @@ class PMPSTrainer(CODITrainer):
     config_class = PMPSConfig
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        args, count = self.args, model.config.num_latents
+        args = self.args
+        count = model.config.num_latents
         if count < 1 or not (args.use_c2l or args.use_l2c):
             raise LatentCoTError("PMPS needs num_latents of 1 or more, and use_c2l or use_l2c. Otherwise, use codi.")
         prototypes = (args.num_prototypes or 4 * count) if args.use_prototypes else None
@@ -114,9 +118,11 @@ class PMPSTrainer(CODITrainer):
         return PMPSModule(model, prototype=head)
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
-        args, outputs = self.args, model(inputs)
+        self, model: nn.Module, inputs: CODIBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
+        args = self.args
+        outputs = model(inputs)
         loss, terms = self.self_distillation(outputs, num_items_in_batch)
 
         alpha = psa_alpha(self.state.global_step, self.state.max_steps, args.alpha_max) if args.use_psa else 0.0

@@ -4,19 +4,21 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from ..data import Row
-from ..engine import TokenLoss, pack, prepare_backbone, run_trunk
+from ..engine import Packing, TokenLoss, pack, prepare_backbone, run_trunk
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
 from ..model.adapters import plain_copy
-from ..storage.sources import load_backbone, load_shapes
-from ..training import Batch, Counts, Outputs, TrainingModule, setting
-from .codi import CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
+from ..storage.pretrained import load_backbone, load_shapes
+from ..training import Batch, Counts, Loss, Outputs, TrainingModule, setting
+from .codi import CODIBatch, CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
 
 
 @dataclass
@@ -30,22 +32,37 @@ class SIMCoTConfig(CODIConfig):
     fixed_on_resume = (*CODIConfig.fixed_on_resume, "decoder_name_or_path", "decoder_logit_rank")
 
 
-def with_steps(rows: list[Row], num_latents: int, waiting: int, eos: int) -> Batch:
+class SIMCoTBatch(CODIBatch, total=False):
+    """The decoder's S sequences, of M tokens in all."""
+
+    steps: Packing  # each begins with the place of its latent
+    step_sources: tuple[Tensor, Tensor]  # (S,) the example and the latent of each
+    step_labels: Tensor  # (M,)
+    step_weights: Tensor  # (M,) with which every latent's steps count alike
+
+
+def step_layout(rows: list[Row], num_latents: int, waiting: int, eos: int) -> SIMCoTBatch:
     """CODI's layout, and a sequence for each (example, slot) that has a step. The last slot takes any surplus."""
-    slots, examples, written = [], [], []
+    slots = []
+    examples = []
+    written = []
     for example, row in enumerate(rows):
         ends = row["step_ends"][:num_latents] + row["step_ends"][num_latents:][-1:]
-        for slot, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+        for slot, (start, end) in enumerate(pairwise([0, *ends])):
             slots.append(slot)
             examples.append(example)
             written.append([*row["chain_ids"][start:end], eos])
     token_slots = [slot for slot, text in zip(slots, written, strict=True) for _ in text]
-    sizes = Counter(token_slots)
-    weights = [1 / (sizes[slot] * len(sizes)) for slot in token_slots]
+    tokens_in_slot = Counter(token_slots)
+    weights = [1 / (tokens_in_slot[slot] * len(tokens_in_slot)) for slot in token_slots]
     if not slots:
         # A sequence without weight keeps this rank's calls and gradients in step with the others'.
-        slots, examples, written, weights = [0], [0], [[eos]], [0.0]
-    return teacher_and_student(rows, waiting) | {
+        slots.append(0)
+        examples.append(0)
+        written.append([eos])
+        weights.append(0.0)
+    return {
+        **teacher_and_student(rows, waiting),
         "steps": pack([[0, *text[:-1]] for text in written]),
         "step_sources": (torch.tensor(examples), torch.tensor(slots)),
         "step_labels": torch.tensor([token for text in written for token in text]),
@@ -53,17 +70,34 @@ def with_steps(rows: list[Row], num_latents: int, waiting: int, eos: int) -> Bat
     }
 
 
+def _decoder_heads(decoder: PreTrainedModel, student_head: nn.Linear, rank: int) -> dict[str, nn.Module]:
+    """The decoder, between maps from the student's width and to the student's vocabulary, where those differ."""
+    head = decoder.get_output_embeddings()
+    adapter: nn.Module = nn.Identity()
+    logit_map: nn.Module = nn.Identity()
+    if head.in_features != student_head.in_features:
+        adapter = nn.Linear(student_head.in_features, head.in_features)
+    if head.out_features != student_head.out_features:
+        logit_map = nn.Sequential(OrderedDict(head=head, down=nn.Linear(head.out_features, rank, bias=False)))
+        head = nn.Linear(rank, student_head.out_features, bias=False)
+    # It reads the student's embeddings, and its own would never get a gradient.
+    decoder.base_model.set_input_embeddings(None)
+    return {"adapter": adapter, "decoder": decoder.base_model, "logit_map": logit_map, "step_loss": TokenLoss(head)}
+
+
 class SIMCoTModule(CODIModule):
     """Adds `ce_step` (M,), the decoder's loss for each token of each step."""
 
-    def run_heads(self, batch: Batch, reasoning: Reasoning) -> Outputs:
-        student, heads, steps = self.student, self.heads, batch["steps"]
+    def run_heads(self, batch: CODIBatch, reasoning: Reasoning) -> Outputs:
+        batch = cast(SIMCoTBatch, batch)
+        steps = batch["steps"]
+        decoder: PreTrainedModel = self.heads["decoder"]
         # z_{N+1} is decoded, but never fed back.
-        latents = torch.cat([reasoning.fed, student.next_latent(reasoning.last_state)[:, None]], dim=1)
-        embeds = student.get_input_embeddings()(steps["ids"])
+        latents = torch.cat([reasoning.fed, self.student.next_latent(reasoning.last_state)[:, None]], dim=1)
+        embeds = self.student.get_input_embeddings()(steps["ids"])
         embeds = embeds.index_put((steps["starts"],), latents[batch["step_sources"]].to(embeds.dtype))
-        states = run_trunk(heads["decoder"], steps, heads["adapter"](embeds.to(heads["decoder"].dtype)))
-        return {"ce_step": heads["step_loss"](heads["logit_map"](states), batch["step_labels"])}
+        states = run_trunk(decoder, steps, self.heads["adapter"](embeds.to(decoder.dtype)))
+        return {"ce_step": self.heads["step_loss"](self.heads["logit_map"](states), batch["step_labels"])}
 
 
 class SIMCoTTrainer(CODITrainer):
@@ -74,45 +108,29 @@ class SIMCoTTrainer(CODITrainer):
     needs_steps = True
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
-        config, eos = model.config, model.tokenizer.eos_token_id
-        return partial(with_steps, num_latents=config.num_latents, waiting=config.waiting_latents, eos=eos)
+        config = model.config
+        eos = self.encoder.tokenizer.eos_token_id
+        return partial(step_layout, num_latents=config.num_latents, waiting=config.waiting_latents, eos=eos)
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         if model.config.num_latents < 1:
             raise LatentCoTError("SIM-CoT needs num_latents of 1 or more. Otherwise, use codi.")
         if model.config.num_iterations == 0:
             raise LatentCoTError("With num_iterations=0 the latents hold no step for SIM-CoT to decode. Use 1 or more.")
-        if source := self.args.decoder_name_or_path:
-            decoder = (load_shapes if model.device.type == "meta" else load_backbone)(source, model.dtype).backbone
+        if self.args.decoder_name_or_path:
+            load = load_shapes if model.device.type == "meta" else load_backbone
+            decoder = load(self.args.decoder_name_or_path, model.dtype).backbone
         else:
             decoder = plain_copy(model.backbone)
         prepare_backbone(decoder)
-        head, wanted, rank = (
-            decoder.get_output_embeddings(),
-            model.get_output_embeddings(),
-            self.args.decoder_logit_rank,
-        )
-        adapter: nn.Module = nn.Identity()
-        logit_map: nn.Module = nn.Identity()
-        if head.in_features != wanted.in_features:
-            adapter = nn.Linear(wanted.in_features, head.in_features)
-        if head.out_features != wanted.out_features:
-            logit_map = nn.Sequential(OrderedDict(head=head, down=nn.Linear(head.out_features, rank, bias=False)))
-            head = nn.Linear(rank, wanted.out_features, bias=False)
-        # It reads the student's embeddings, and its own would never get a gradient.
-        decoder.base_model.set_input_embeddings(None)
-        parts = {
-            "adapter": adapter,
-            "decoder": decoder.base_model,
-            "logit_map": logit_map,
-            "step_loss": TokenLoss(head),
-        }
-        return SIMCoTModule(model, **parts)
+        heads = _decoder_heads(decoder, model.get_output_embeddings(), self.args.decoder_logit_rank)
+        return SIMCoTModule(model, **heads)
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: CODIBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
         loss, terms = self.self_distillation(outputs, num_items_in_batch)
-        terms["ce_step"] = (outputs["ce_step"] * inputs["step_weights"]).sum()
+        terms["ce_step"] = (outputs["ce_step"] * cast(SIMCoTBatch, inputs)["step_weights"]).sum()
         return self.report(loss + self.args.step_weight * terms["ce_step"], terms, outputs, return_outputs)

@@ -3,18 +3,19 @@
 import copy
 import json
 from dataclasses import replace
-from typing import Any
 
 import torch
 from peft import LoraConfig, PeftConfig, inject_adapter_in_model
 from peft.tuners import lora
+from peft.tuners.tuners_utils import BaseTunerLayer
 from torch import nn
 from transformers import AutoModelForCausalLM, PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from ..errors import LatentCoTError, first_line
-from .merging import base_of, float_copy, is_adapter_layer, make_plain, merge_into_base, wrapped_layers
-from .weights import aside, is_partitioned
+from ..files import JSONObject
+from .merging import base_of, float_copy, is_adapter_layer, merge_into_base, unload_adapters, wrapped_layers
+from .weights import is_partitioned, isolated_init
 
 BEYOND_ADAPTERS = "the projector and the markers always train; to train more of the backbone, leave peft_config out"
 OWN_LOSS = "it needs a loss term that no method here adds"
@@ -47,13 +48,14 @@ def plain_copy(backbone: PreTrainedModel) -> PreTrainedModel:
     if is_partitioned(backbone):
         # Weights that ZeRO-3 has partitioned cannot be copied, but they came from somewhere.
         return AutoModelForCausalLM.from_pretrained(backbone.name_or_path, dtype=backbone.dtype)
-    twin, configs = copy.deepcopy(backbone), getattr(backbone, "peft_config", {}).values()
+    twin = copy.deepcopy(backbone)
+    configs = getattr(backbone, "peft_config", {}).values()
     # Adapters may hold a part of the pretrained weights, as PiSSA's do. Those that start at random hold noise.
-    make_plain(twin, merge=all(getattr(config, "init_lora_weights", True) for config in configs))
+    unload_adapters(twin, merge=all(getattr(config, "init_lora_weights", True) for config in configs))
     return twin.requires_grad_()
 
 
-def describe_adapters(backbone: PreTrainedModel) -> dict[str, Any]:
+def describe_adapters(backbone: PreTrainedModel) -> JSONObject:
     """`peft_config` and `adapter_name`, as a checkpoint stores them."""
     name, config = next(iter(getattr(backbone, "peft_config", {}).items()), ("default", None))
     text = json.dumps(config and config.to_dict(), default=lambda value: sorted(value) if type(value) is set else None)
@@ -79,7 +81,8 @@ def check_settings(config: PeftConfig) -> None:
 
 def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default") -> None:
     """peft's injection, which here also takes a dropout rate for a backbone with experts."""
-    config, rate = copy.deepcopy(config), config.lora_dropout if isinstance(config, LoraConfig) else 0
+    config = copy.deepcopy(config)
+    rate = config.lora_dropout if isinstance(config, LoraConfig) else 0
     if hasattr(config, "fan_in_fan_out"):
         config.fan_in_fan_out = any(isinstance(module, Conv1D) for module in backbone.modules())
     if rate:
@@ -97,15 +100,15 @@ def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default")
 def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str = "default") -> None:
     """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted."""
     check_settings(peft_config)
-    if (start := getattr(peft_config, "init_lora_weights", None)) in FROM_DATA:
+    start = getattr(peft_config, "init_lora_weights", None)
+    if start in FROM_DATA:
         raise LatentCoTError(
             f"init_lora_weights={start!r} needs a pass over data. Apply it to the backbone with peft, and give the "
             "trainer that model without a peft_config."
         )
     config = copy.copy(peft_config)
-    config.target_modules = config.target_modules or (
-        [] if getattr(config, "target_parameters", None) else "all-linear"
-    )
+    if not config.target_modules:
+        config.target_modules = [] if getattr(config, "target_parameters", None) else "all-linear"
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:
@@ -125,15 +128,20 @@ def adapt_embeddings(decoder: PreTrainedModel, peft_config: PeftConfig) -> None:
 
 
 @torch.no_grad()
-def _rehearse_merge(layer: Any) -> None:
+def _check_merge(layer: BaseTunerLayer) -> None:
     """Give a copy of the layer other trained values, and require that merging keeps what it computes."""
     twin = float_copy(layer)
     if next(twin.parameters()).is_meta:
         for tensor in [*twin.to_empty(device="cpu").parameters(), *twin.buffers()]:
-            tensor.normal_(std=0.05) if tensor.is_floating_point() else tensor.zero_()
+            if tensor.is_floating_point():
+                tensor.normal_(std=0.05)
+            else:
+                tensor.zero_()
     for parameter in twin.cpu().parameters():
-        parameter += parameter.requires_grad * 0.05 * torch.randn_like(parameter)
-    if not isinstance(base := base_of(twin), nn.Linear | Conv1D):
+        if parameter.requires_grad:
+            parameter += 0.05 * torch.randn_like(parameter)
+    base = base_of(twin)
+    if not isinstance(base, nn.Linear | Conv1D):
         merge_into_base(twin)
         return
     inputs = torch.randn(1, 4, base.nx if isinstance(base, Conv1D) else base.in_features)
@@ -151,20 +159,21 @@ def check_adapters(backbone: PreTrainedModel) -> None:
         check_settings(config)
     if is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
         raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")
-    kinds: dict[tuple[Any, ...], tuple[str, Any]] = {}
+    kinds: dict[tuple[type, tuple[str, ...]], tuple[str, BaseTunerLayer]] = {}
     for name, layer in wrapped_layers(backbone):
         if is_adapter_layer(layer):
             if layer.merged or layer.disable_adapters:
                 raise LatentCoTError(
                     f"The adapter of {name} is merged or disabled. Unmerge and enable it, to train it."
                 )
-            kinds.setdefault((type(layer), *(key for key, _ in layer.named_parameters())), (name, layer))
+            parameter_names = tuple(key for key, _ in layer.named_parameters())
+            kinds.setdefault((type(layer), parameter_names), (name, layer))
     for name, layer in kinds.values():
         if isinstance(layer, lora.ParamWrapper) and is_partitioned(layer):
             raise LatentCoTError(f"ZeRO-3 cannot train adapters on the parameters of {name}. Use ZeRO-2 or DDP.")
         try:
-            with aside():
-                _rehearse_merge(layer)
+            with isolated_init():
+                _check_merge(layer)
         except (ValueError, TypeError, RuntimeError, AttributeError) as error:
             raise LatentCoTError(
                 f"The adapter of {name} could not be merged into an export: {first_line(error)} Change peft_config."

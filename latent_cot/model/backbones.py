@@ -16,7 +16,7 @@ from transformers.activations import NewGELUActivation
 
 from ..errors import LatentCoTError
 from ..portable.modeling_latent_cot import HUB_OPTIONS
-from .weights import aside
+from .weights import isolated_init
 
 # Settings that change attention scores or logits in ways that the training engine does not repeat.
 UNSUPPORTED_SETTINGS = ("attn_logit_softcapping", "final_logit_softcapping", "alibi", "add_cross_attention")
@@ -44,7 +44,8 @@ def check_config(config: PreTrainedConfig) -> None:
     for name in LOGIT_MULTIPLIERS:
         if getattr(config, name, None) not in (None, 1):
             raise unsupported(config.model_type, f"it sets {name}")
-    if others := set(getattr(config, "layer_types", None) or ()) - ORDINARY_LAYERS:
+    others = set(getattr(config, "layer_types", None) or ()) - ORDINARY_LAYERS
+    if others:
         raise unsupported(config.model_type, f"it has {', '.join(sorted(others))} layers")
 
 
@@ -59,10 +60,15 @@ def text_config_of(config: PreTrainedConfig) -> PreTrainedConfig:
     return text
 
 
+def load_config(source: str, **options: Any) -> PreTrainedConfig:
+    """The config that `from_pretrained(source, **options)` would read."""
+    names = (*HUB_OPTIONS, "gguf_file", "trust_remote_code")
+    return AutoConfig.from_pretrained(source, **{name: options[name] for name in names if name in options})
+
+
 def load_causal_lm(source: str, **options: Any) -> PreTrainedModel:
     """`from_pretrained`, by the auto class that knows the checkpoint."""
-    names = (*HUB_OPTIONS, "gguf_file", "trust_remote_code")
-    config = AutoConfig.from_pretrained(source, **{name: options[name] for name in names if name in options})
+    config = load_config(source, **options)
     loader = AutoModelForCausalLM if type(config) in MODEL_FOR_CAUSAL_LM_MAPPING else AutoModelForImageTextToText
     model, info = loader.from_pretrained(source, output_loading_info=True, **options)
     text = text_model_of(model)
@@ -73,13 +79,15 @@ def load_causal_lm(source: str, **options: Any) -> PreTrainedModel:
     return model
 
 
-def text_model_of(model: Any) -> Any:
+def text_model_of(model: PreTrainedModel) -> PreTrainedModel:
     """A multimodal model's decoder and head, as a causal LM that shares their weights. Any other model as it is."""
     if not isinstance(model, PreTrainedModel) or model.config.get_text_config() is model.config:
         return model
-    config, decoder, head = text_config_of(model.config), model.get_decoder(), model.get_output_embeddings()
+    config = text_config_of(model.config)
+    decoder = model.get_decoder()
+    head = model.get_output_embeddings()
     config.tie_word_embeddings = head is not None and head.weight is decoder.get_input_embeddings().weight
-    with aside(), torch.device("meta"):
+    with isolated_init(), torch.device("meta"):
         text = AutoModelForCausalLM.from_config(config, attn_implementation=config._attn_implementation)
     if head is None or type(text.base_model) is not type(decoder):
         raise unsupported(type(model).__name__, "its text model cannot be taken out of it")

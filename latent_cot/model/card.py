@@ -7,10 +7,11 @@ import json
 import logging
 import re
 import zlib
-from typing import Any
+from collections.abc import Sequence
 
 import yaml
 
+from ..files import JSONObject
 from ..portable import LatentCoTConfig
 from ..portable.modeling_latent_cot import STOCK_CARD
 
@@ -70,23 +71,25 @@ def _checksum(text: str) -> str:
     return f"{zlib.crc32(' '.join(text.split()).encode()):08x}"
 
 
-def _split(card: str) -> tuple[dict[str, Any], str]:
+def _split(card: str) -> tuple[JSONObject, str]:
     """A card's metadata and its text. Metadata that cannot be read stays part of the text."""
     card = card.replace("\r\n", "\n").lstrip("\ufeff")
-    match = re.match(r"\s*---\n(.*?\n)??---[ \t]*(?:\n|$)", card, re.DOTALL)
+    header = re.match(r"\s*---\n(.*?\n)??---[ \t]*(?:\n|$)", card, re.DOTALL)
+    if header is None:
+        return {}, card
     try:
-        metadata = match and (yaml.safe_load(match[1] or "") or {})
+        metadata = yaml.safe_load(header[1] or "") or {}
     except yaml.YAMLError:
-        metadata = None
-    return (metadata, card[match.end() :]) if match and isinstance(metadata, dict) else ({}, card)
+        return {}, card
+    return (metadata, card[header.end() :]) if isinstance(metadata, dict) else ({}, card)
 
 
-def licence_in(card: str) -> dict[str, Any]:
+def licence_in(card: str) -> JSONObject:
     """The fields by which a card names its licence."""
     return {key: value for key, value in _split(card)[0].items() if key in LICENCE_KEYS}
 
 
-def _table(header: list[str], rows: list[list[Any]]) -> str:
+def _table(header: list[str], rows: Sequence[Sequence[str | int]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 
 
@@ -96,12 +99,13 @@ def _sections(config: LatentCoTConfig, repo: str, use_latents: bool) -> dict[str
     settings = [[key, f"`{value}`"] for key, value in record.get("settings", {}).items()]
     settings += [[f"{c['name']}, until step {c['step']}", f"`{c['before']}`"] for c in record.get("changes", [])]
     parallel = "" if config.num_iterations is None else f", updated {config.num_iterations} times in parallel,"
+    at_most = "" if config.stop_token_id is None else "up to "
     values = {
         "name": repo.rpartition("/")[2],
         "repo": json.dumps(repo),
         "generate": "So does `generate()`." if use_latents else "`generate()` does only with `use_latents=True`.",
         "method": config.method or "none",
-        "steps": f"{'up to ' * (config.stop_token_id is not None)}{config.num_latents} reasoning steps{parallel}",
+        "steps": f"{at_most}{config.num_latents} reasoning steps{parallel}",
         "base_model": record.get("base_model") or "not recorded",
         "dataset": record.get("dataset") or "not recorded",
         "question": json.dumps(record.get("example_question") or "What is 12 times 3?"),
@@ -118,7 +122,7 @@ def _hub_id(name: str) -> str:
     return "-".join(re.findall(r"\w+", name, re.ASCII))[:96].rstrip("-") or "data"
 
 
-def _metadata(config: LatentCoTConfig, repo: str) -> dict[str, Any]:
+def _metadata(config: LatentCoTConfig, repo: str) -> JSONObject:
     record = config.training_record or {}
     results = [
         {
@@ -140,40 +144,46 @@ def _metadata(config: LatentCoTConfig, repo: str) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value}
 
 
-def _users_part(card: str) -> tuple[dict[str, Any], str]:
+def _users_part(card: str) -> tuple[JSONObject, str]:
     """The metadata that a user has set, and the card's text if it is not all generated."""
     metadata, text = _split(card)
     if STOCK_CARD in text:
         return metadata, ""
-    generated = json.loads(match[1]) if (match := GENERATED.search(text)) else {}
-    if not match and "trained with latent-cot, method" in text:
+    comment = GENERATED.search(text)
+    generated = json.loads(comment[1]) if comment else {}
+    if not comment and "trained with latent-cot, method" in text:
         generated = {key: metadata.get(key) for key in ("base_model", "model-index")}
-        text = "" if _checksum(re.sub(VARYING_LINE, "", text)) == FIRST_RELEASE else text
+        if _checksum(re.sub(VARYING_LINE, "", text)) == FIRST_RELEASE:
+            text = ""
     text = GENERATED.sub("\n", text)
     own = {key: value for key, value in metadata.items() if value != generated.get(key)}
-    own["tags"] = [tag for tag in _listed(own.get("tags")) if tag not in generated.get("tags", [])]
-    untouched = SECTION.sub(lambda part: "" if _checksum(part[3]) == part[2] else part[0], text)
-    return own, text if untouched.strip() else ""
+    own["tags"] = [tag for tag in _as_list(own.get("tags")) if tag not in generated.get("tags", [])]
+    edits = SECTION.sub(lambda section: "" if _checksum(section[3]) == section[2] else section[0], text)
+    return own, text if edits.strip() else ""
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value] if value else []
+def _as_list(tags: list[str] | str | None) -> list[str]:
+    if isinstance(tags, list):
+        return tags
+    return [tags] if tags else []
 
 
 def model_card(
-    config: LatentCoTConfig, repo: str, earlier: list[str], metadata: dict[str, Any], use_latents: bool = False
+    config: LatentCoTConfig, repo: str, earlier: list[str], metadata: JSONObject, use_latents: bool = False
 ) -> str:
     """The text of `README.md` for a model that loads as `repo`.
 
     `metadata` comes first, then that of the `earlier` cards in their order. The first of them whose text was edited
     is refreshed, and keeps its edits.
     """
-    fresh, generated = _sections(config, repo, use_latents), _metadata(config, repo)
+    fresh = _sections(config, repo, use_latents)
+    generated = _metadata(config, repo)
     parts = [(metadata, ""), *map(_users_part, earlier)]
     fields = dict(generated)
     for own, _ in reversed(parts):
-        tags = list(dict.fromkeys([*fields["tags"], *_listed(own.get("tags"))]))
-        fields = {key: value for key, value in fields.items() if key not in LICENCE_KEYS or "license" not in own}
+        tags = list(dict.fromkeys([*fields["tags"], *_as_list(own.get("tags"))]))
+        if "license" in own:
+            fields = {key: value for key, value in fields.items() if key not in LICENCE_KEYS}
         fields |= own | {"tags": tags}
 
     def marked(name: str) -> str:

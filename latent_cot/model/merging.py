@@ -4,21 +4,24 @@ import copy
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from peft.tuners import lora
 from peft.tuners.tuners_utils import BaseTunerLayer
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
-from ..portable.context import private_view
-from .weights import dequantised, has_master, is_quantised, read, stored_tensors, was_conv1d
+from ..portable.views import eval_view
+from .weights import dequantised, has_master, is_quantised, read_tensor, stored_tensors, was_conv1d
 
 logger = logging.getLogger(__name__)
 
 # The share of an update that rounding may change without a word.
 TOLERATED_ROUNDING = 0.1
+# One of peft's wrappers, or a quantised layer.
+WrappedLayer: TypeAlias = BaseTunerLayer | nn.Linear
 
 
 def is_adapter_layer(module: nn.Module) -> bool:
@@ -26,7 +29,7 @@ def is_adapter_layer(module: nn.Module) -> bool:
     return isinstance(module, BaseTunerLayer)
 
 
-def wrapped_layers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def wrapped_layers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, WrappedLayer]]:
     """The outermost layers that have adapters or quantised weights, with their names."""
     for name, child in module.named_children():
         if is_adapter_layer(child) or is_quantised(child):
@@ -35,7 +38,7 @@ def wrapped_layers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, A
             yield from wrapped_layers(child, f"{prefix}{name}.")
 
 
-def base_of(layer: Any) -> Any:
+def base_of(layer: BaseTunerLayer) -> nn.Linear | Conv1D:
     """The layer under all adapters."""
     return layer.get_base_layer() if is_adapter_layer(layer) else layer
 
@@ -48,24 +51,25 @@ def trains_own_weights(backbone: nn.Module) -> bool:
     return any(value.requires_grad and id(value) not in added for value in backbone.parameters())
 
 
-def stored_dtype(model: Any) -> torch.dtype:
+def stored_dtype(model: PreTrainedModel) -> torch.dtype:
     """The model's, or float32 where DeepSpeed computes in 16 bits and trains float32 copies of the backbone."""
     copied = any(map(has_master, model.backbone.parameters())) and trains_own_weights(model.backbone)
     return torch.float32 if copied else model.dtype
 
 
-def _linear(layer: Any) -> nn.Linear:
-    plain: Any = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
+def _dequantised_linear(layer: nn.Linear) -> nn.Linear:
+    plain = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
     plain.weight = nn.Parameter(dequantised(layer).to(torch.float32, copy=True), requires_grad=False)
-    plain.bias = None if layer.bias is None else nn.Parameter(layer.bias.data.to(torch.float32, copy=True), False)
+    if layer.bias is not None:
+        plain.bias = nn.Parameter(layer.bias.data.to(torch.float32, copy=True), requires_grad=False)
     return plain
 
 
-def float_copy(layer: Any, masters: bool = False) -> Any:
+def float_copy(layer: BaseTunerLayer, masters: bool = False) -> WrappedLayer:
     """A whole, unquantised float32 copy of one of the `wrapped_layers`, with its adapters."""
     if is_quantised(layer):
-        return _linear(layer)
-    twin = private_view(layer)
+        return _dequantised_linear(layer)
+    twin = eval_view(layer)
     for own, original in zip(list(twin.modules()), layer.modules(), strict=True):
         # Merging writes to peft's lists and caches, and ZeRO-3's hooks have no business with a copy.
         vars(own).update({name: copy.copy(value) for name, value in vars(own).items() if type(value) in (list, dict)})
@@ -73,11 +77,13 @@ def float_copy(layer: Any, masters: bool = False) -> Any:
         own._forward_hooks.clear()
         own._forward_pre_hooks.clear()
         own._parameters = dict(original._parameters.items())
-        for name, value in original.named_parameters(recurse=False) if not is_quantised(original) else ():
-            whole = read(original, name, masters).to(torch.float32, copy=True)
+        if is_quantised(original):
+            continue
+        for name, value in original.named_parameters(recurse=False):
+            whole = read_tensor(original, name, masters).to(torch.float32, copy=True)
             own._parameters[name] = nn.Parameter(whole, value.requires_grad)
     if is_quantised(layer.base_layer):
-        twin.base_layer = _linear(layer.base_layer)
+        twin.base_layer = _dequantised_linear(layer.base_layer)
         if isinstance(twin, lora.LoraLayer):
             # peft's own class would quantise the merged weight again.
             twin.__class__ = lora.Linear
@@ -85,7 +91,7 @@ def float_copy(layer: Any, masters: bool = False) -> Any:
 
 
 @torch.no_grad()
-def merge_into_base(twin: Any) -> nn.Module:
+def merge_into_base(twin: BaseTunerLayer) -> nn.Module:
     """Merge a `float_copy`, in place. Adapters on several parameters of one module are nested."""
     with torch.autocast(next(twin.parameters()).device.type, enabled=False):
         while is_adapter_layer(twin):
@@ -104,14 +110,16 @@ class Merger:
     update: float = 0.0
     error: float = 0.0
 
-    def __call__(self, layer: Any) -> dict[str, Tensor]:
+    def __call__(self, layer: WrappedLayer) -> dict[str, Tensor]:
         """The tensors of the plain layer that computes what `layer` does."""
         twin = float_copy(layer, self.masters)
         before = {name: value.data.clone() for name, value in base_of(twin).named_parameters()}
         merged = merge_into_base(twin).state_dict()
         for name, value in before.items():
-            exact, merged[name] = merged[name], merged[name].to(self.dtype)
-            if not exact.is_meta and (update := float((exact - value).square().sum())):
+            exact = merged[name]
+            merged[name] = exact.to(self.dtype)
+            update = 0.0 if exact.is_meta else float((exact - value).square().sum())
+            if update:
                 self.update += update
                 self.error += float((merged[name] - exact).square().sum())
         if was_conv1d(base_of(layer)):
@@ -134,10 +142,12 @@ class Merger:
             logger.warning(f"{self.loss} Merging into float32 keeps them.")
 
 
-def faithful_dtype(model: Any, dtype: torch.dtype, masters: bool = False) -> torch.dtype:
+def lossless_merge_dtype(model: nn.Module, dtype: torch.dtype, masters: bool = False) -> torch.dtype:
     """`dtype`, unless merging into it would lose too much of what the adapters have learned. Then float32."""
+    if dtype.itemsize >= 4:
+        return dtype
     merger = Merger(dtype, masters)
-    for _, layer in wrapped_layers(model) if dtype.itemsize < 4 else ():
+    for _, layer in wrapped_layers(model):
         merger(layer)
     if not merger.loss:
         return dtype
@@ -148,18 +158,30 @@ def faithful_dtype(model: Any, dtype: torch.dtype, masters: bool = False) -> tor
     return torch.float32
 
 
-def plain_state(model: Any, dtype: torch.dtype | None = None, keep: bool = True, masters: bool = False) -> dict:
-    """The CPU state dict that `model` would have with no adapter, quantisation or partition. See `collect`."""
+def merged_state_dict(
+    model: PreTrainedModel, dtype: torch.dtype | None = None, keep: bool = True, masters: bool = False
+) -> dict[str, Tensor]:
+    """The CPU state dict that `model` would have with no adapter, quantisation or partition. See `collect_tensors`."""
     if dtype is None:
-        dtype = faithful_dtype(model, stored_dtype(model) if masters else model.dtype, masters)
-        # Otherwise, a tensor that is kept wider than the others stays so.
-        dtype = None if dtype == model.dtype else dtype
-    merger, state, layers = Merger(dtype or model.dtype, masters), {}, dict(wrapped_layers(model))
+        dtype = lossless_merge_dtype(model, stored_dtype(model) if masters else model.dtype, masters)
+        if dtype == model.dtype:
+            # Then a tensor that is kept wider than the others stays so.
+            dtype = None
+    merger = Merger(dtype or model.dtype, masters)
+    layers = dict(wrapped_layers(model))
+    state = {}
     for prefix, layer in layers.items():
-        state.update({f"{prefix}.{name}": value.cpu() for name, value in merger(layer).items() if keep})
-    inside, copies = tuple(f"{prefix}." for prefix in layers), {}
+        merged = merger(layer)
+        if keep:
+            state.update({f"{prefix}.{name}": value.cpu() for name, value in merged.items()})
+
+    merged_prefixes = tuple(f"{prefix}." for prefix in layers)
+    copies = {}
     for name, tensor in stored_tensors(model).items():
-        if not name.startswith(inside) and (value := read(model, name, masters)) is not None and keep:
+        if name.startswith(merged_prefixes):
+            continue
+        value = read_tensor(model, name, masters)
+        if keep:
             state[name] = copies[id(tensor)] = value.to("cpu", dtype if value.is_floating_point() else None)
     if keep:
         merger.report()
@@ -168,17 +190,24 @@ def plain_state(model: Any, dtype: torch.dtype | None = None, keep: bool = True,
     return state | {name: copies[id(tensor)] for name, tensor in tied if id(tensor) in copies}
 
 
-def make_plain(model: Any, merge: bool, dtype: torch.dtype | None = None) -> None:
+def _unquantised_shell(layer: nn.Linear) -> nn.Linear | Conv1D:
+    """The layer that a quantised one has replaced, without values."""
+    with torch.device("meta"):
+        if was_conv1d(layer):
+            return Conv1D(layer.out_features, layer.in_features)
+        return nn.Linear(layer.in_features, layer.out_features, bias=layer.bias is not None)
+
+
+def unload_adapters(model: PreTrainedModel, merge: bool, dtype: torch.dtype | None = None) -> None:
     """Take adapters and quantisation out, in place, with or without what the adapters have learned."""
     merger = Merger(dtype or model.dtype)
     for name, layer in list(wrapped_layers(model)):
         base = base_of(layer)
-        values = merger(layer if merge else base) if merge or is_quantised(base) else {}
-        if is_quantised(base):
-            with torch.device("meta"):
-                sizes = base.in_features, base.out_features
-                base = Conv1D(*sizes[::-1]) if was_conv1d(base) else nn.Linear(*sizes, bias=base.bias is not None)
-        base.load_state_dict(values, strict=False, assign=True)
+        if merge or is_quantised(base):
+            values = merger(layer if merge else base)
+            if is_quantised(base):
+                base = _unquantised_shell(base)
+            base.load_state_dict(values, strict=False, assign=True)
         model.set_submodule(name, base)
     for module in model.modules():
         for name in ("peft_config", "_hf_peft_config_loaded", "hf_quantizer", "is_quantized", "quantization_method"):

@@ -4,34 +4,36 @@ import copy
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from peft import PeftConfig, PeftModel
 from torch import Tensor, nn
-from transformers import AutoConfig, GenerationConfig, PreTrainedModel
+from transformers import DynamicCache, GenerationConfig, PreTrainedConfig, PreTrainedModel
 
 from ..errors import LatentCoTError
 from ..portable import LatentCoTConfig, PortableModel
-from ..portable.context import Context, private_view
-from ..portable.modeling_latent_cot import CARD, HUB_OPTIONS
+from ..portable.context import Context
+from ..portable.modeling_latent_cot import CARD
+from ..portable.views import eval_view
 from .adapters import add_adapters
-from .backbones import check_backbone, fuse_activations, load_causal_lm, text_config_of, text_model_of
+from .backbones import check_backbone, fuse_activations, load_causal_lm, load_config, text_config_of, text_model_of
 from .card import model_card
-from .decoding import savable
-from .merging import plain_state
+from .fast_inference import FastContext, speed_up_matmuls
+from .generation_config import savable_config
+from .merging import merged_state_dict
 from .origin import Origin
-from .quick import QuickContext, quicken_products
-from .weights import aside, gathered, is_partitioned
+from .weights import gathered, is_partitioned, isolated_init
 
 
-def without_peft_wrapper(model: Any) -> Any:
+def without_peft_wrapper(model: PreTrainedModel | PeftModel) -> PreTrainedModel:
     """The model inside a `PeftModel`, which keeps its adapters."""
     if not isinstance(model, PeftModel):
         return model
     if model.active_peft_config.is_prompt_learning:
         raise LatentCoTError("Prompt learning cannot be merged into an export. Use a LoraConfig.")
-    if isinstance(inner := model.get_base_model(), PortableModel):
+    inner = model.get_base_model()
+    if isinstance(inner, PortableModel):
         raise LatentCoTError(
             "get_peft_model() around a latent-cot model freezes or adapts its projector too. Give the trainer a "
             "peft_config instead, or call model.add_adapter()."
@@ -78,11 +80,13 @@ class LatentCoTForCausalLM(PortableModel):
         """
         source = os.fspath(backbone) if isinstance(backbone, str | os.PathLike) else ""
         if source:
-            backbone = (cls.from_pretrained if cls.is_export(source, **kwargs) else load_causal_lm)(source, **kwargs)
+            load = cls.from_pretrained if cls.is_export(source, **kwargs) else load_causal_lm
+            backbone = load(source, **kwargs)
         elif kwargs:
             raise ValueError(f"{', '.join(kwargs)} can be passed only with a name or a path, not with a loaded model.")
         loaded = without_peft_wrapper(backbone)
-        inner = loaded.backbone if (wraps := hasattr(loaded, "generate_latent")) else text_model_of(loaded)
+        is_latent_model = hasattr(loaded, "generate_latent")
+        inner = loaded.backbone if is_latent_model else text_model_of(loaded)
         check_backbone(inner)
         config = LatentCoTConfig(
             text_config=inner.config,
@@ -95,24 +99,25 @@ class LatentCoTForCausalLM(PortableModel):
             attn_implementation=inner.config._attn_implementation,
         )
         model = cls(config, inner)
-        model.generation_config, inner.generation_config = savable(loaded.generation_config), GenerationConfig()
-        if placement := getattr(loaded, "hf_device_map", None):
-            model.hf_device_map = dict(placement)
-        if wraps:
-            model.stored_tokenizer, model.documents = (
-                loaded.tokenizer or loaded.stored_tokenizer,
-                dict(loaded.documents),
-            )
+        model.generation_config = savable_config(loaded.generation_config)
+        inner.generation_config = GenerationConfig()
+        if getattr(loaded, "hf_device_map", None):
+            model.hf_device_map = dict(loaded.hf_device_map)
+        if is_latent_model:
+            model.stored_tokenizer = loaded.tokenizer or loaded.stored_tokenizer
+            model.documents = dict(loaded.documents)
             model.origin = getattr(loaded, "origin", model.origin)
         else:
             name = source or loaded.name_or_path
             model.origin = Origin.of(inner, name, kwargs if source else None)
-            known = model.origin.on_hub or Path(name).exists()
-            PortableModel._finish_loading(model, known and name, loaded.config, kwargs)
+            can_be_read = model.origin.on_hub or Path(name).exists()
+            PortableModel._finish_loading(model, name if can_be_read else None, loaded.config, kwargs)
         model.reset_latent_modules(seed)
         return model.train(inner.training)
 
-    def _finish_loading(self, source: Any, config: Any, options: dict[str, Any]) -> None:
+    def _finish_loading(
+        self, source: str | os.PathLike[str] | None, config: PreTrainedConfig, options: dict[str, Any]
+    ) -> None:
         super()._finish_loading(source, config, options)
         self.origin = Origin.of(
             self.backbone, os.fspath(source or ""), None if hasattr(self, "hf_quantizer") else options
@@ -121,8 +126,7 @@ class LatentCoTForCausalLM(PortableModel):
     @staticmethod
     def is_export(source: str, **options: Any) -> bool:
         """Whether a Hub id or a folder holds a latent-cot model, and not a backbone. Reads only its config."""
-        names = (*HUB_OPTIONS, "gguf_file", "trust_remote_code")
-        config = AutoConfig.from_pretrained(source, **{name: options[name] for name in names if name in options})
+        config = load_config(source, **options)
         if config.model_type == LatentCoTConfig.model_type:
             return True
         # Before the weights are downloaded.
@@ -178,43 +182,48 @@ class LatentCoTForCausalLM(PortableModel):
         return config
 
     def to_portable(self, state: dict[str, Tensor]) -> PortableModel:
-        """A model that is only for saving: this one's settings and documents around a `plain_state`."""
+        """A model that is only for saving: this one's settings and documents around a `merged_state_dict`."""
         config = self.portable_config()
         names = {module: name for name, module in self.named_modules()}
         config.text_config.dtype = state[f"{names[self.get_input_embeddings()]}.weight"].dtype
-        with aside(), torch.device("meta"):
+        with isolated_init(), torch.device("meta"):
             plain = PortableModel(config)
         plain.load_state_dict(state, assign=True)
-        plain.generation_config, plain.documents = savable(self.generation_config), dict(self.documents)
-        plain.tokenizer, plain.stored_tokenizer = self.tokenizer, self.stored_tokenizer
+        plain.generation_config = savable_config(self.generation_config)
+        plain.documents = dict(self.documents)
+        plain.tokenizer = self.tokenizer
+        plain.stored_tokenizer = self.stored_tokenizer
         plain._card_for = self._card_for  # type: ignore[method-assign]
         return plain
 
     def card_writer(self) -> Callable[..., str]:
         """`card`, for the model as it is now, however it changes later."""
-        config, stock = copy.deepcopy(self.config), bool(getattr(self.generation_config, "use_latents", None))
+        config = copy.deepcopy(self.config)
+        use_latents = bool(getattr(self.generation_config, "use_latents", None))
         loaded = self.documents.get(CARD, b"").decode(errors="replace") if config.training_record else ""
-        return lambda repo, *earlier, **metadata: model_card(config, repo, [*earlier, loaded], metadata, stock)
+        return lambda repo, *earlier, **metadata: model_card(config, repo, [*earlier, loaded], metadata, use_latents)
 
-    def card(self, repo: str, *earlier: str, **metadata: Any) -> str:
+    def card(self, repo: str, *earlier: str, **metadata: str | list[str]) -> str:
         """The text of `README.md`, with what a user has written in an `earlier` card or in the one that was loaded."""
         return self.card_writer()(repo, *earlier, **metadata)
 
     def _card_for(self, repo_id: str, published: str) -> str:
         return self.card(repo_id, published)
 
-    def save_pretrained(self, save_directory: Any, is_main_process: bool = True, **kwargs: Any) -> None:
+    def save_pretrained(
+        self, save_directory: str | os.PathLike[str], is_main_process: bool = True, **kwargs: Any
+    ) -> None:
         """Write merged weights, the code, the tokenizer and the card. Under ZeRO-3 every rank calls this."""
-        state = kwargs.pop("state_dict", None) or plain_state(self, keep=is_main_process)
+        state = kwargs.pop("state_dict", None) or merged_state_dict(self, keep=is_main_process)
         if is_main_process:
             plain = self.to_portable(state)
             plain.documents[CARD] = self.card(Path(save_directory).name).encode()
             plain.save_pretrained(save_directory, **kwargs)
 
-    def _growing(self, ids: Tensor, mask: Tensor, cache: Any) -> tuple[Any, Context]:
+    def _dynamic_context(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Self, Context]:
         if is_partitioned(self.get_input_embeddings()):
-            return super()._growing(ids, mask, cache)
-        view = private_view(self)
+            return super()._dynamic_context(ids, mask, cache)
+        view = eval_view(self)
         if ids.is_cpu:
-            quicken_products(view)
-        return view, QuickContext(view.backbone, ids, mask, cache)
+            speed_up_matmuls(view)
+        return view, FastContext(view.backbone, ids, mask, cache)

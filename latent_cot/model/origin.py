@@ -8,8 +8,9 @@ import torch
 import xxhash
 from huggingface_hub import try_to_load_from_cache
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
-from .weights import read, stored_tensors
+from .weights import read_tensor, stored_tensors
 
 # With any other argument of `from_pretrained`, a name alone may not give the same weights again.
 NEUTRAL_OPTIONS = {
@@ -44,23 +45,25 @@ class Origin:
     checksums: dict[str, tuple[torch.dtype, int]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, backbone: Any, name: str, options: dict[str, Any] | None) -> "Origin":
+    def of(cls, backbone: PreTrainedModel, name: str, options: dict[str, Any] | None) -> "Origin":
         """For a backbone that has just been loaded with `options`. `None` says that it may have changed since."""
         on_hub = _came_from_hub(name, options or {})
         unusual = options is None or {key for key, value in options.items() if value} - NEUTRAL_OPTIONS
-        names = (
-            ()
-            if unusual or not name or getattr(backbone.config, "quantization_config", None)
-            else stored_tensors(backbone)
-        )
-        values = ((key, read(backbone, key)) for key in names)
-        checksums = {key: (value.dtype, _checksum(value)) for key, value in values if not value.is_meta}
+        checksums = {}
+        if name and not unusual and not getattr(backbone.config, "quantization_config", None):
+            for key in stored_tensors(backbone):
+                value = read_tensor(backbone, key)
+                if not value.is_meta:
+                    checksums[key] = value.dtype, _checksum(value)
         place = str(Path(name).resolve()) if name and Path(name).exists() else name
         return cls(place, on_hub, str(backbone.dtype).removeprefix("torch."), checksums)
 
     def gives(self, backbone: nn.Module, name: str) -> bool:
         """Whether loading again would give this tensor, exactly. Under ZeRO-3 every rank calls this."""
-        if (known := self.checksums.get(name.replace(".base_layer", ""))) is None:
+        known = self.checksums.get(name.replace(".base_layer", ""))
+        if known is None:
             return False
-        value = read(backbone, name)
-        return torch.equal(narrowed := value.to(known[0]), value) and _checksum(narrowed) == known[1]
+        dtype, checksum = known
+        value = read_tensor(backbone, name)
+        narrowed = value.to(dtype)
+        return torch.equal(narrowed, value) and _checksum(narrowed) == checksum

@@ -1,6 +1,6 @@
 """How likely given answers are after the latents."""
 
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,31 +8,36 @@ from transformers import GenerationConfig
 
 from ..errors import LatentCoTError
 from ..portable.generation import reason
-from ..portable.thinking import Thinking
+from ..portable.latent_steps import LatentSettings
+from .modeling import LatentCoTForCausalLM
+
+
+class AnswerScores(NamedTuple):
+    """One value for each token of an answer."""
+
+    log_probs: Tensor
+    is_greedy: Tensor
 
 
 @torch.no_grad()
 def answer_log_probs(
-    model: Any, input_ids: Tensor, attention_mask: Tensor, answers: list[list[int]]
-) -> list[tuple[Tensor, Tensor]]:
-    """Score one answer, with its forced prefix, for each of the questions (batch, length).
-
-    Returns:
-        For each answer, its tokens' log-probabilities (tokens,), and whether each is the likeliest (tokens,).
-    """
+    model: LatentCoTForCausalLM, input_ids: Tensor, attention_mask: Tensor, answers: list[list[int]]
+) -> list[AnswerScores]:
+    """Score one answer, with its forced prefix, for each of the questions (batch, length)."""
     width = max(map(len, answers))
     room = GenerationConfig(max_new_tokens=width + 1, cache_implementation="dynamic")
-    thinking = Thinking(model.config.num_latents)
-    model, context = model._start(model.build_prompts(input_ids, attention_mask), thinking, room)
-    reason(model, context, thinking, room)
+    settings = LatentSettings(model.config.num_latents)
+    model, context = model._start(model.build_prompts(input_ids, attention_mask), settings, room)
+    reason(model, context, settings, room)
     if room.max_new_tokens <= width:
         raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
     # Padding comes last, where no real token sees it.
     targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
     context.append(model.get_input_embeddings()(targets), ids=targets)
-    inputs = context.inputs(torch.cat(context.waiting, dim=1), context.mask, context.cache)
+    inputs = context.model_inputs(torch.cat(context.waiting, dim=1), context.mask, context.cache)
     logits = model.backbone(**inputs, logits_to_keep=width + 1).logits.float()
     # Where the latents ended by choice, the first token is the one that ended them, and no logits precede it.
     logits = torch.nn.functional.pad(logits, (0, 0, width + 1 - logits.shape[1], 0))[:, :-1]
-    log_probs, greedy = logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0], logits.argmax(-1) == targets
-    return [(log_probs[row, : len(answer)], greedy[row, : len(answer)]) for row, answer in enumerate(answers)]
+    log_probs = logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0]
+    is_greedy = logits.argmax(-1) == targets
+    return [AnswerScores(log_probs[row, : len(ids)], is_greedy[row, : len(ids)]) for row, ids in enumerate(answers)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ def has_master(tensor: Tensor) -> bool:
     return tensor.requires_grad and (hasattr(tensor, "_z3_optimizer") or hasattr(tensor, "_hp_mapping"))
 
 
-def gathered(parameters: Iterable[Tensor], modify: bool = False) -> AbstractContextManager[Any]:
+def gathered(parameters: Iterable[Tensor], modify: bool = False) -> AbstractContextManager[None]:
     """Make parameters that ZeRO-3 has partitioned whole, to read or to `modify`. Every rank must enter."""
     partitioned = [parameter for parameter in parameters if hasattr(parameter, "ds_id")]
     if not partitioned:
@@ -31,10 +31,11 @@ def gathered(parameters: Iterable[Tensor], modify: bool = False) -> AbstractCont
 
 
 @contextmanager
-def aside() -> Iterator[None]:
+def isolated_init() -> Iterator[None]:
     """Inside, models are built whole by this rank alone, and draw nothing from the run's random numbers."""
     # transformers has no public way to suspend ZeRO-3.
-    reference, integration._hf_deepspeed_config_weak_ref = integration._hf_deepspeed_config_weak_ref, None
+    reference = integration._hf_deepspeed_config_weak_ref
+    integration._hf_deepspeed_config_weak_ref = None
     try:
         with torch.random.fork_rng(devices=[]):
             yield
@@ -42,7 +43,7 @@ def aside() -> Iterator[None]:
         integration._hf_deepspeed_config_weak_ref = reference
 
 
-def is_quantised(module: nn.Module) -> bool:
+def is_quantised(module: nn.Module) -> TypeGuard[nn.Linear]:
     """Whether this is one of bitsandbytes' linear layers."""
     return isinstance(module, nn.Linear) and type(module).__module__.startswith("bitsandbytes")
 
@@ -52,7 +53,7 @@ def was_conv1d(layer: nn.Module) -> bool:
     return getattr(layer, "source_cls", None) is Conv1D
 
 
-def dequantised(layer: Any) -> Tensor:
+def dequantised(layer: nn.Linear) -> Tensor:
     """The weight (out, in) with which a quantised layer computes."""
     from peft.utils.integrations import dequantize_bnb_weight
 
@@ -65,29 +66,35 @@ def stored_tensors(module: nn.Module) -> dict[str, Tensor]:
     return dict(module.named_parameters()) | {name: value for name, value in module.named_buffers() if name in saved}
 
 
-def _owner(module: nn.Module, name: str) -> tuple[Any, Tensor, bool]:
+def _locate(module: nn.Module, name: str) -> tuple[Tensor, nn.Linear | None]:
+    """The tensor of this name, and its layer if it is that layer's quantised weight."""
     path, _, leaf = name.rpartition(".")
     owner = module.get_submodule(path)
-    return owner, getattr(owner, leaf), leaf == "weight" and is_quantised(owner)
+    if leaf == "weight" and is_quantised(owner):
+        return owner.weight, owner
+    return getattr(owner, leaf), None
 
 
 def shape_of(module: nn.Module, name: str) -> tuple[int, ...]:
-    """The shape of what `read` gives."""
-    owner, tensor, quantised = _owner(module, name)
-    if quantised:
-        return (owner.out_features, owner.in_features)[:: -1 if was_conv1d(owner) else 1]
-    return tuple(getattr(tensor, "ds_shape", tensor.shape))
+    """The shape of what `read_tensor` gives."""
+    tensor, quantised_layer = _locate(module, name)
+    if quantised_layer is None:
+        return tuple(getattr(tensor, "ds_shape", tensor.shape))
+    if was_conv1d(quantised_layer):
+        return quantised_layer.in_features, quantised_layer.out_features
+    return quantised_layer.out_features, quantised_layer.in_features
 
 
 @torch.no_grad()
-def read(module: nn.Module, name: str, masters: bool = False) -> Tensor:
+def read_tensor(module: nn.Module, name: str, masters: bool = False) -> Tensor:
     """A tensor's whole, plain value, which may share memory with it. Under ZeRO-3 every rank calls this.
 
     With `masters`, which needs every rank under any ZeRO stage, it is the float32 copy that DeepSpeed trains.
     """
-    owner, tensor, quantised = _owner(module, name)
-    if quantised:
-        return dequantised(owner).T.contiguous() if was_conv1d(owner) else dequantised(owner)
+    tensor, quantised_layer = _locate(module, name)
+    if quantised_layer is not None:
+        weight = dequantised(quantised_layer)
+        return weight.T.contiguous() if was_conv1d(quantised_layer) else weight
     if masters and has_master(tensor):
         from deepspeed.utils import safe_get_full_fp32_param
 
@@ -96,7 +103,18 @@ def read(module: nn.Module, name: str, masters: bool = False) -> Tensor:
         return tensor.data.clone() if hasattr(tensor, "ds_id") else tensor.data
 
 
-def collect(module: nn.Module, names: Iterable[str], keep: bool = True, masters: bool = False) -> dict[str, Tensor]:
-    """CPU copies of what `read` gives. Ranks that take part, but do not save, pass `keep=False`."""
-    values = ((name, read(module, name, masters)) for name in names)
-    return {name: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for name, value in values if keep}
+def collect_tensors(
+    module: nn.Module, names: Iterable[str], keep: bool = True, masters: bool = False
+) -> dict[str, Tensor]:
+    """CPU copies of what `read_tensor` gives. Ranks that take part, but do not save, pass `keep=False`."""
+    tensors = {}
+    for name in names:
+        value = read_tensor(module, name, masters)
+        if keep:
+            tensors[name] = value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+    return tensors
+
+
+def count_parameters(parameters: Iterable[Tensor]) -> int:
+    """The number of values in tensors, whether or not ZeRO-3 has partitioned them."""
+    return sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in parameters)

@@ -56,6 +56,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     # Older pipelines read this, and otherwise sample whatever the generation config says.
     task_specific_params = {"text-generation": {"do_sample": False}}
 
+    # A config, or the dict that it is read from. transformers checks values against this annotation.
     text_config: Any = None
     format_version: int = 1
     method: str | None = None
@@ -97,7 +98,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     def check(self) -> None:
         """Refuse latents that cannot run."""
         for name in ("num_latents", "num_iterations"):
-            if (value := getattr(self, name) or 0) < 0:
+            value = getattr(self, name)
+            if value is not None and value < 0:
                 raise ValueError(f"{name} must be 0 or more, not {value}.")
         if self.num_iterations is not None and (self.stop_token_id is not None or not self.use_markers):
             raise ValueError("num_iterations needs a fixed number of latents between markers. Leave it out.")
@@ -122,7 +124,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
 
     def wrap_prompt(self, question: list[int]) -> list[int]:
         """Put the trained prompt around a tokenised question, unless it is there already."""
-        prefix, suffix = self.prompt_prefix_ids or [], self.prompt_suffix_ids or []
+        prefix = self.prompt_prefix_ids or []
+        suffix = self.prompt_suffix_ids or []
         if question[: len(prefix)] == prefix and question[len(question) - len(suffix) :] == suffix:
             return question
         leading = self.leading_special_ids or []

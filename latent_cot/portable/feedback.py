@@ -41,9 +41,12 @@ class GaussianHead(nn.Module):
 
     def __init__(self, config: LatentCoTConfig) -> None:
         super().__init__()
-        self.config, width, inner = config, config.hidden_size, config.projector_hidden_size or config.hidden_size
+        self.config = config
+        width = config.hidden_size
+        inner = config.projector_hidden_size or width
         self.body = nn.Sequential(nn.Linear(width, inner), nn.GELU(), nn.Linear(inner, inner), nn.LayerNorm(inner))
-        self.mean, self.log_std = nn.Linear(inner, width), nn.Linear(inner, width)
+        self.mean = nn.Linear(inner, width)
+        self.log_std = nn.Linear(inner, width)
 
     def distribution(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """μ and log σ, each shaped like `state`."""
@@ -52,7 +55,8 @@ class GaussianHead(nn.Module):
 
     def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
         latent, log_std = self.distribution(state)
-        if temperature := self.config.latent_temperature:
+        temperature = self.config.latent_temperature
+        if temperature:
             latent = latent + temperature * log_std.exp() * torch.randn_like(latent)
         return (self.config.embedding_scale * latent).to(state.dtype)
 

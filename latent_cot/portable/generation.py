@@ -2,15 +2,19 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from transformers import GenerationConfig
+from transformers.generation import BaseStreamer, GenerateDecoderOnlyOutput
 from transformers.utils import ModelOutput
 
 from .context import Context
-from .thinking import Thinking, think
+from .latent_steps import LatentSettings, think
+
+if TYPE_CHECKING:
+    from .modeling_latent_cot import LatentCoTForCausalLM
 
 DEFAULT_MAX_NEW_TOKENS = 64
 
@@ -27,9 +31,10 @@ class LatentGenerateOutput(ModelOutput):
         logits: The same before any processing, with `output_logits`.
     """
 
-    sequences: Tensor | None = None
-    latents: Tensor | None = None
-    latent_mask: Tensor | None = None
+    sequences: Tensor
+    # Always given, but `ModelOutput` allows only one field without a default.
+    latents: Tensor = None  # type: ignore[assignment]
+    latent_mask: Tensor = None  # type: ignore[assignment]
     scores: tuple[Tensor, ...] | None = None
     logits: tuple[Tensor, ...] | None = None
 
@@ -37,20 +42,25 @@ class LatentGenerateOutput(ModelOutput):
 class AnswerStreamer:
     """Shows a streamer the question as the prompt, and the forced prefix as generated text."""
 
-    def __init__(self, streamer: Any, question: Tensor, prefix: Tensor) -> None:
+    def __init__(self, streamer: BaseStreamer, question: Tensor, prefix: Tensor) -> None:
         self.streamer = streamer
         self.opening = [question.cpu(), *prefix.cpu().unbind(dim=1)]
 
     def put(self, tokens: Tensor) -> None:
-        values, self.opening = self.opening or [tokens], []
+        """The first call brings the whole context, and gets the opening instead."""
+        values = self.opening or [tokens]
+        self.opening = []
         for value in values:
             self.streamer.put(value)
 
     def end(self) -> None:
+        """Pass the end on."""
         self.streamer.end()
 
 
-def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str, Any]) -> GenerationConfig:
+def decoding_config(
+    model: "LatentCoTForCausalLM", given: GenerationConfig | None, kwargs: dict[str, Any]
+) -> GenerationConfig:
     """Greedy unless the caller asks otherwise; a chat model's sampling defaults are not inherited.
 
     Takes the decoding options out of `kwargs`.
@@ -58,10 +68,11 @@ def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str
     config = copy.deepcopy(given) if given is not None else GenerationConfig()
     if kwargs.get("max_length") is not None:
         raise ValueError("generate_latent() does not take max_length. Pass max_new_tokens.")
-    for name in {"cache", "past_key_values"} & {name for name, value in kwargs.items() if value is not None}:
-        raise ValueError(
-            f'generate_latent() makes its own cache. Leave {name} out, or pass cache_implementation="static".'
-        )
+    for name in ("cache", "past_key_values"):
+        if kwargs.get(name) is not None:
+            raise ValueError(
+                f'generate_latent() makes its own cache. Leave {name} out, or pass cache_implementation="static".'
+            )
     for name in [name for name in kwargs if hasattr(config, name)]:
         setattr(config, name, kwargs.pop(name))
     for name in ("eos_token_id", "pad_token_id"):
@@ -73,11 +84,12 @@ def decoding_config(model: Any, given: GenerationConfig | None, kwargs: dict[str
         raise ValueError(f"max_new_tokens must be 1 or more, not {config.max_new_tokens}.")
     if config.cache_implementation is None and model.generation_config.cache_implementation == "static":
         config.cache_implementation = "static"
-    config.use_cache, config.max_length = True, None
+    config.use_cache = True
+    config.max_length = None
     return config
 
 
-def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfig) -> None:
+def _fit_positions(model: "LatentCoTForCausalLM", mask: Tensor, steps: int, config: GenerationConfig) -> None:
     """Refuse a question that leaves no room for an answer, and stop the answer at the backbone's last position."""
     limit = getattr(model.config.text_config, "max_position_embeddings", None)
     if limit is None:
@@ -91,54 +103,64 @@ def _fit_positions(model: Any, mask: Tensor, steps: int, config: GenerationConfi
     config.max_new_tokens = min(config.max_new_tokens, room + 1)
 
 
-def reason(model: Any, context: Context, thinking: Thinking, config: GenerationConfig) -> tuple[list[Tensor], Tensor]:
+def reason(
+    model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings, config: GenerationConfig
+) -> tuple[list[Tensor], Tensor]:
     """Append the markers and the latents. Returns the states that `think` gives, and the latents' mask (batch, N)."""
-    _fit_positions(model, context.mask, thinking.steps, config)
+    _fit_positions(model, context.mask, settings.steps, config)
     if model.config.use_markers:
         bot, eot = model.marker_embeddings()
         context.append(bot.expand(len(context.ids), 1, -1))
     start = context.ids.shape[1]
-    states = think(model, context, thinking)
+    states = think(model, context, settings)
     latent_mask = context.mask[:, start:].bool()
     if model.config.use_markers:
         context.append(eot.expand(len(context.ids), 1, -1))
     return states, latent_mask
 
 
-def forced_ids(model: Any, config: GenerationConfig) -> list[int]:
+def forced_ids(model: "LatentCoTForCausalLM", config: GenerationConfig) -> list[int]:
     """The answer's prefix, as far as it leaves room for one token of the model's own."""
     return (model.config.answer_prefix_ids or [])[: config.max_new_tokens - 1]
 
 
 def generate_latent(
-    model: Any, context: Context, thinking: Thinking, config: GenerationConfig, **kwargs: Any
+    model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings, config: GenerationConfig, **kwargs: Any
 ) -> Tensor | LatentGenerateOutput:
     """See [`LatentCoTForCausalLM.generate_latent`]. `context` holds whole prompts, padded on the left."""
-    ids, batch = context.ids.repeat_interleave(thinking.paths, dim=0), len(context.ids) * thinking.paths
-    opening = context.ids.shape[1] + model.config.use_markers
-    states, latent_mask = reason(model, context, thinking, config)
-    start, forced = context.ids.shape[1], forced_ids(model, config)
-    prefix = torch.tensor(forced, dtype=torch.long, device=ids.device).expand(batch, -1)
+    questions = context.ids.repeat_interleave(settings.paths, dim=0)
+    batch_size = len(questions)
+    first_latent = context.ids.shape[1] + model.config.use_markers
+    states, latent_mask = reason(model, context, settings, config)
+
+    answer_start = context.ids.shape[1]
+    forced = forced_ids(model, config)
+    prefix = torch.tensor(forced, dtype=torch.long, device=questions.device).expand(batch_size, -1)
     context.append(model.get_input_embeddings()(prefix), ids=prefix)
     config.max_new_tokens -= len(forced)
     if config.min_new_tokens:
         config.min_new_tokens = max(config.min_new_tokens - len(forced), 0)
     if kwargs.get("streamer") is not None:
-        kwargs["streamer"] = AnswerStreamer(kwargs["streamer"], ids, prefix)
+        kwargs["streamer"] = AnswerStreamer(kwargs["streamer"], questions, prefix)
     if not config.return_dict_in_generate:
-        return context.decode(config, **kwargs)[:, start:]
+        return context.decode(config, **kwargs)[:, answer_start:]
 
-    waiting, cached = latent_mask.shape[1] - len(states), context.cached
-    config.output_hidden_states = waiting > 0
-    output = context.decode(config, **kwargs)
-    if waiting:
-        first_pass, place = output.hidden_states[0][-1], max(opening - cached, 0)
-        states += first_pass[:: len(first_pass) // batch, place : place + waiting].unbind(1)
-    empty = context.waiting[0].new_zeros(batch, 0, model.config.hidden_size)
-    latents = torch.stack([state.to(empty) for state in states], dim=1) * latent_mask[..., None] if states else empty
-    copies = len(output.sequences) // batch
+    # The latents that still wait run in the answer's first pass, and their states are read from it.
+    num_waiting = latent_mask.shape[1] - len(states)
+    config.output_hidden_states = num_waiting > 0
+    output: GenerateDecoderOnlyOutput = context.decode(config, **kwargs)
+    if num_waiting:
+        first_pass = output.hidden_states[0][-1]
+        rows_per_question = len(first_pass) // batch_size
+        start = max(first_latent - context.cached_length, 0)
+        states += first_pass[::rows_per_question, start : start + num_waiting].unbind(1)
+    latents = context.waiting[0].new_zeros(batch_size, 0, model.config.hidden_size)
+    if states:
+        latents = torch.stack([state.to(latents) for state in states], dim=1) * latent_mask[..., None]
+
+    copies = len(output.sequences) // batch_size
     return LatentGenerateOutput(
-        sequences=output.sequences[:, start:],
+        sequences=output.sequences[:, answer_start:],
         latents=latents.repeat_interleave(copies, dim=0),
         latent_mask=latent_mask.repeat_interleave(copies, dim=0),
         scores=output.scores,

@@ -7,28 +7,34 @@ import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self, overload
 
 import torch
 from torch import Tensor, nn
 from transformers import (
     AutoModelForCausalLM,
     AutoTokenizer,
+    Cache,
     DynamicCache,
     GenerationConfig,
     GenerationMixin,
+    PreTrainedConfig,
     PreTrainedModel,
+    PreTrainedTokenizerBase,
 )
+from transformers.generation import GenerateDecoderOnlyOutput
+from transformers.modeling_outputs import CausalLMOutputWithPast
 from transformers.utils import cached_file
 
 from .configuration_latent_cot import CACHE, LatentCoTConfig
-from .context import Context, private_view
-from .dispatch import chosen, generate_after_latents
+from .context import Context
+from .dispatch import generate_after_latents, wants_latents
 from .feedback import build_feedback
 from .generation import LatentGenerateOutput, decoding_config, generate_latent
+from .latent_steps import EditLatent, LatentSettings
 from .prompts import Prompter, unpadded
-from .static import StaticContext, wants_static
-from .thinking import EditLatent, Thinking
+from .static_cache import StaticContext, wants_static
+from .views import eval_view
 
 AUTO_MAP = {
     "AutoConfig": "configuration_latent_cot.LatentCoTConfig",
@@ -36,7 +42,9 @@ AUTO_MAP = {
     "AutoModelForCausalLM": "modeling_latent_cot.LatentCoTForCausalLM",
 }
 HUB_OPTIONS = ("cache_dir", "local_files_only", "revision", "subfolder", "token")
-CARD, STOCK_CARD = "README.md", "This model card has been automatically generated."
+CARD = "README.md"
+# By this, a card that transformers has written is known.
+STOCK_CARD = "This model card has been automatically generated."
 DOCUMENTS = (CARD, "LICENSE", "LICENSE.md", "LICENSE.txt", "NOTICE", "NOTICE.txt", "USE_POLICY.md")
 
 
@@ -71,8 +79,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         super().__init__(config)
         self.backbone = AutoModelForCausalLM.from_config(config.text_config) if backbone is None else backbone
         self._build_latent_modules()
-        self.tokenizer: Any = None
-        self.stored_tokenizer: Any = None
+        self.tokenizer: PreTrainedTokenizerBase | None = None
+        self.stored_tokenizer: PreTrainedTokenizerBase | None = None
         self.documents: dict[str, bytes] = {}
         self.post_init()
 
@@ -86,17 +94,23 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         """Do nothing: the backbone comes initialised, and the new modules keep torch's defaults."""
 
     @classmethod
-    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+    def from_pretrained(
+        cls, pretrained_model_name_or_path: str | os.PathLike[str] | None, *args: Any, **kwargs: Any
+    ) -> Any:
         """Load an export. A missing tensor is an error, where transformers would leave it random."""
-        source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
+        source = pretrained_model_name_or_path
+        wants_info = kwargs.pop("output_loading_info", False)
         model, info = super().from_pretrained(source, *args, output_loading_info=True, **kwargs)
-        if missing := sorted(info["missing_keys"]):
+        missing = sorted(info["missing_keys"])
+        if missing:
             more = f" and {len(missing) - 8} more" if len(missing) > 8 else ""
             raise ValueError(f"{source} lacks {', '.join(missing[:8])}{more}. Export or download the model again.")
         model._finish_loading(source, model.config, kwargs)
         return (model, info) if wants_info else model
 
-    def _finish_loading(self, source: Any, config: Any, options: dict[str, Any]) -> None:
+    def _finish_loading(
+        self, source: str | os.PathLike[str] | None, config: PreTrainedConfig, options: dict[str, Any]
+    ) -> None:
         """Fetch what stands beside the weights now, while the caller's token and revision are at hand."""
         for module in self.modules():
             if hasattr(module, "support_avx512bf16_for_cpu"):
@@ -114,16 +128,21 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             # Where there is none, transformers may make an empty one.
             self.stored_tokenizer = found if found.is_fast and len(found) > len(found.all_special_ids) else None
 
-    def save_pretrained(self, save_directory: Any, is_main_process: bool = True, **kwargs: Any) -> None:
+    def save_pretrained(
+        self, save_directory: str | os.PathLike[str], is_main_process: bool = True, **kwargs: Any
+    ) -> None:
         """Write the weights, this code, the tokenizer and the documents."""
-        if (folder := Path(save_directory)).is_file():
+        folder = Path(save_directory)
+        if folder.is_file():
             raise ValueError(f"{save_directory} is a file. Give a folder to save the model in.")
         if not is_main_process:
             return
         folder.mkdir(parents=True, exist_ok=True)
         self.config.auto_map = dict(AUTO_MAP)
-        if tokenizer := self.tokenizer or (not (folder / "tokenizer_config.json").exists() and self.stored_tokenizer):
-            tokenizer.save_pretrained(folder)
+        if self.tokenizer:
+            self.tokenizer.save_pretrained(folder)
+        elif self.stored_tokenizer and not (folder / "tokenizer_config.json").exists():
+            self.stored_tokenizer.save_pretrained(folder)
         for name, content in self.documents.items():
             if not (folder / name).exists():
                 (folder / name).write_bytes(content)
@@ -139,16 +158,18 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             return published
         return re.sub(r'from_pretrained\("[^"]*"', f'from_pretrained("{repo_id}"', self.documents[CARD].decode())
 
-    def _upload_modified_files(self, working_dir: Any, repo_id: str, *args: Any, **kwargs: Any) -> Any:
+    def _upload_modified_files(self, working_dir: str, repo_id: str, *args: Any, **kwargs: Any) -> str:
         """This private hook is the only step between writing the stock card and uploading it."""
         card = Path(working_dir, CARD)
         card.write_text(self._card_for(repo_id, card.read_text(encoding="utf-8")), encoding="utf-8")
         return super()._upload_modified_files(working_dir, repo_id, *args, **kwargs)
 
     def get_input_embeddings(self) -> nn.Embedding:
+        """The backbone's."""
         return self.backbone.get_input_embeddings()
 
     def get_output_embeddings(self) -> nn.Linear:
+        """The backbone's LM head."""
         return self.backbone.get_output_embeddings()
 
     def marker_embeddings(self) -> Tensor:
@@ -158,7 +179,8 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
 
     def first_guess(self) -> Tensor:
         """The input (D,) that parallel latents start from: the placeholder, or `<bot>` if none was trained."""
-        table: Any = self.markers if self.placeholder is None else self.placeholder
+        table = self.markers if self.placeholder is None else self.placeholder
+        assert table is not None
         return table(torch.zeros((), dtype=torch.long, device=self.device))
 
     def next_latent(self, state: Tensor) -> Tensor:
@@ -170,15 +192,16 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         input_ids: Tensor | None = None,
         attention_mask: Tensor | None = None,
         position_ids: Tensor | None = None,
-        cache: Any = None,
+        cache: Cache | None = None,
         inputs_embeds: Tensor | None = None,
         labels: Tensor | None = None,
         logits_to_keep: int | Tensor = 0,
         **kwargs: Any,
-    ) -> Any:
+    ) -> CausalLMOutputWithPast:
         """The backbone's forward pass, with no latent step."""
         kwargs |= {"attention_mask": attention_mask, "position_ids": position_ids, "labels": labels}
-        kwargs |= {} if cache is None else {CACHE: cache}
+        if cache is not None:
+            kwargs[CACHE] = cache
         return self.backbone(input_ids=input_ids, inputs_embeds=inputs_embeds, logits_to_keep=logits_to_keep, **kwargs)
 
     def build_prompts(self, input_ids: Tensor, attention_mask: Tensor | None = None) -> dict[str, Tensor]:
@@ -205,18 +228,34 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             "attention_mask": torch.tensor(mask, device=self.device),
         }
 
-    def _start(self, prompts: dict[str, Tensor], thinking: Thinking, config: GenerationConfig) -> tuple[Any, Context]:
+    def _start(
+        self, prompts: dict[str, Tensor], settings: LatentSettings, config: GenerationConfig
+    ) -> tuple[Self, Context]:
         """The model that answers, which has no dropout, and its sequence."""
-        ids, mask = prompts.values()
-        model = private_view(self) if any(module.training for module in self.modules()) else self
+        ids = prompts["input_ids"]
+        mask = prompts["attention_mask"]
+        model = eval_view(self) if any(module.training for module in self.modules()) else self
         if wants_static(self, config):
-            return model, StaticContext(model, ids, mask, config, thinking.steps)
+            return model, StaticContext(model, ids, mask, config, settings.steps)
         # A cache that knows of sliding windows drops old keys, and could then not be rewound.
         cache = DynamicCache(config=self.backbone.config if self.config.num_iterations is None else None)
-        return model._growing(ids, mask, cache)
+        return model._dynamic_context(ids, mask, cache)
 
-    def _growing(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Any, Context]:
+    def _dynamic_context(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Self, Context]:
         return self, Context(self.backbone, ids, mask, cache)
+
+    @overload
+    def generate_latent(
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor | None = None,
+        *,
+        return_dict_in_generate: Literal[True],
+        **kwargs: Any,
+    ) -> LatentGenerateOutput: ...
+
+    @overload
+    def generate_latent(self, input_ids: Tensor, attention_mask: Tensor | None = None, **kwargs: Any) -> Tensor: ...
 
     @torch.no_grad()
     def generate_latent(
@@ -252,7 +291,7 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             raise ValueError(f"num_latents must be 0 or more, not {steps}.")
         kwargs.pop("token_type_ids", None)
         config = decoding_config(self, generation_config, kwargs)
-        thinking = Thinking(steps, edit_latent, synced=bool(kwargs.get("synced_gpus")))
+        settings = LatentSettings(steps, edit_latent, synced=bool(kwargs.get("synced_gpus")))
         if latent_noise is not None:
             if not 0 <= latent_noise < torch.inf:
                 raise ValueError(f"latent_noise must be 0 or more, not {latent_noise}.")
@@ -260,29 +299,33 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
                 raise ValueError(
                     "latent_noise needs latents, and there are none. Leave it out, and pass do_sample=True."
                 )
-            thinking.noise, thinking.paths = latent_noise, config.num_return_sequences or 1
+            settings.noise = latent_noise
+            settings.paths = config.num_return_sequences or 1
             config.num_return_sequences = 1
-        model, context = self._start(self.build_prompts(input_ids, attention_mask), thinking, config)
-        return generate_latent(model, context, thinking, config, **kwargs)
+        model, context = self._start(self.build_prompts(input_ids, attention_mask), settings, config)
+        return generate_latent(model, context, settings, config, **kwargs)
 
-    def generate(self, inputs: Any = None, generation_config: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def generate(
+        self, inputs: Tensor | None = None, generation_config: GenerationConfig | None = None, *args: Any, **kwargs: Any
+    ) -> Tensor | GenerateDecoderOnlyOutput:
         """transformers' `generate`, with one more option, which the generation config may also hold.
 
         With `use_latents=True`, the new tokens are those of `generate_latent`. Otherwise the model writes its chain.
         Where nobody has chosen, `pipeline` and `transformers serve` get the latents, and other callers a warning.
         """
-        choice = chosen(self, kwargs.pop("use_latents", None), generation_config, sys._getframe(1))
+        choice = wants_latents(self, kwargs.pop("use_latents", None), generation_config, sys._getframe(1))
         if choice:
             names = ("logits_processor", "stopping_criteria", "prefix_allowed_tokens_fn", "synced_gpus")
             kwargs |= dict(zip((*names, "assistant_model", "streamer"), args, strict=False))
             return generate_after_latents(self, kwargs.pop("input_ids", inputs), generation_config, kwargs)
         if choice is None and self.config.num_latents and not self._has_warned:
-            self._has_warned, cure = True, "Pass use_latents=True to use them, or use_latents=False to say you mean it."
+            self._has_warned = True
+            cure = "Pass use_latents=True to use them, or use_latents=False to say you mean it."
             warnings.warn(f"generate() writes the chain out, and skips this model's latents. {cure}", stacklevel=2)
         return super().generate(inputs, generation_config, *args, **kwargs)
 
     def init_continuous_batching(self, *args: Any, **kwargs: Any) -> Any:
         """transformers' own, which goes around `generate` and can only write the chain."""
-        if chosen(self, None, kwargs.get("generation_config"), sys._getframe(1)):
+        if wants_latents(self, None, kwargs.get("generation_config"), sys._getframe(1)):
             raise ValueError("Continuous batching would skip the latents. Turn it off, or serve with vLLM.")
         return super().init_continuous_batching(*args, **kwargs)

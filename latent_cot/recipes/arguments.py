@@ -1,12 +1,13 @@
 """What a recipe holds beside its method's config. Light to import, for `--help`."""
 
+from argparse import Namespace
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..errors import LatentCoTError
 
 
-def _flag(default: Any, help: str) -> Any:
+def _flag(default: bool | float | str | None, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
@@ -24,7 +25,7 @@ class DataArguments:
     choice_answers: str | None = _flag(None, "How answers name their options: label, text, from0 or from1.")
 
 
-def data_options(arguments: Any) -> dict[str, Any]:
+def data_options(arguments: DataArguments | Namespace) -> dict[str, Any]:
     """The keyword arguments of `load_examples`, from anything that has the fields of `DataArguments`."""
     for pair in arguments.columns or []:
         if "=" not in pair:
@@ -60,7 +61,8 @@ class RunArguments(DataArguments):
             if not getattr(self, name):
                 raise LatentCoTError(f"{name} is missing. Pass --{name}, or put it in the recipe.")
         for name in ("dry_run_devices", "lora_r", "lora_alpha", "max_train_samples", "validation_size"):
-            if (value := getattr(self, name)) is not None and value < 1:
+            value = getattr(self, name)
+            if value is not None and value < 1:
                 raise LatentCoTError(f"{name} must be 1 or more, not {value}.")
         if not 0 <= self.lora_dropout < 1:
             raise LatentCoTError(f"lora_dropout must be at least 0 and below 1, not {self.lora_dropout}.")

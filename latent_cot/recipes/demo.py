@@ -2,10 +2,10 @@
 
 from itertools import count
 from pathlib import Path
-from typing import Any
 
-from ..data.tasks import is_task
+from ..data.builtin.tasks import is_task
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..storage import Run
 from .small_backbone import FOR_ANY_DATA, FOR_MAZE
 
@@ -22,7 +22,7 @@ SETTINGS = {
     "do_eval": True,
 }
 # Every latent method gets about one latent for each door.
-METHOD_SETTINGS: dict[str, dict[str, Any]] = {
+METHOD_SETTINGS: dict[str, JSONObject] = {
     "pmps": {"num_latents": 5, "alpha_max": 50, "prototype_weight": 1},
     "codi": {"num_latents": 5},
     "sim_cot": {"num_latents": 5},
@@ -44,14 +44,14 @@ def applies(backbone: str | None, dataset_name: str | None) -> bool:
     return not backbone or backbone == FOR_ANY_DATA
 
 
-def settings_for(dataset_name: str | None) -> dict[str, Any]:
+def settings_for(dataset_name: str | None) -> JSONObject:
     """What the demo gives every method."""
     name = dataset_name or "maze"
     backbone = FOR_MAZE if is_task(name) and name.startswith("maze") else FOR_ANY_DATA
     return SETTINGS | {"model_name_or_path": backbone, "dataset_name": name}
 
 
-def demo_settings(method: str, dataset_name: str | None = None) -> dict[str, Any]:
+def demo_settings(method: str, dataset_name: str | None = None) -> JSONObject:
     """The demo's recipe for a method, writing to the first of `runs/demo`, `runs/demo-2`, … that holds no result."""
     folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
     folder = next(path for path in folders if not Run(path).holds_run())

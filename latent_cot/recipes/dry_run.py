@@ -3,7 +3,6 @@
 import copy
 from dataclasses import replace
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from ..evaluation.results import markdown_table
 from ..methods import CODITrainer
@@ -15,8 +14,9 @@ from .recipe import Recipe
 def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
     """The trainer, having run every check. Nothing is published, and nothing is written but the data's cache."""
     recipe.check_output_dir()
-    args: Any = copy.copy(recipe.args)
-    args.place_model_on_device = args.push_to_hub = False
+    args = copy.copy(recipe.args)
+    args.place_model_on_device = False  # type: ignore[misc]
+    args.push_to_hub = False
     args.deepspeed = args.deepspeed_plugin = None
     args.report_to = []
     if args.effective_batch_size is not None:
@@ -26,10 +26,8 @@ def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
 
 
 def _example(trainer: LatentCoTTrainer) -> list[str]:
-    row, config = (
-        next((row for row in trainer.train_dataset if row["chain_ids"]), trainer.train_dataset[0]),
-        trainer.model.config,
-    )
+    row = next((row for row in trainer.train_dataset if row["chain_ids"]), trainer.train_dataset[0])
+    config = trainer.model.config
     question, chain, answer = (
         trainer.processing_class.decode(row[f"{name}_ids"]) for name in ("question", "chain", "answer")
     )
@@ -43,9 +41,12 @@ def _example(trainer: LatentCoTTrainer) -> list[str]:
 
 def dry_run(recipe: Recipe) -> str:
     """One example as it is trained, the parameter counts, and an estimate of memory."""
-    trainer, devices = weightless_trainer(recipe), recipe.run.dry_run_devices
-    size, accumulation = trainer.args.per_device_train_batch_size, trainer.args.gradient_accumulation_steps
-    used, dropped = len(trainer.train_dataset), len(trainer.examples) - len(trainer.train_dataset)
+    trainer = weightless_trainer(recipe)
+    devices = recipe.run.dry_run_devices
+    size = trainer.args.per_device_train_batch_size
+    accumulation = trainer.args.gradient_accumulation_steps
+    used = len(trainer.train_dataset)
+    dropped = len(trainer.examples) - used
     empty = trainer.corpus.record.get("empty_chains")
     total, trained = trainer.model.parameter_counts()
     exported, heads = trainer.extra_parameters().values()

@@ -1,7 +1,6 @@
 """Estimates a training step's peak memory on one device, from shapes alone."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -30,14 +29,16 @@ class Load:
 
 def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
     """Positions are counted as PMPS and CODI lay them out, which the other methods come close to."""
-    table, config = trainer.train_dataset.with_format("arrow")[:], trainer.model.config
+    table = trainer.train_dataset.with_format("arrow")[:]
+    config = trainer.model.config
     question, chain, answer = (
         pc.list_value_length(table[f"{name}_ids"]).to_numpy() for name in ("question", "chain", "answer")
     )
     lengths = question + chain + answer
     latents = config.num_latents * (1 + (config.num_iterations or 0))
     positions = lengths + (latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
-    if rollouts := getattr(trainer.args, "num_generations", 0):
+    rollouts = getattr(trainer.args, "num_generations", 0)
+    if rollouts:
         positions = rollouts * (question + latents + trainer.args.max_completion_length)
     size = min(size, len(lengths))
     batches = np.random.default_rng(0).permutation(len(lengths))[: len(lengths) // size * size].reshape(-1, size)
@@ -48,9 +49,12 @@ def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
 
 def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
     """Bytes kept for the backward pass, where a computed value takes `width` bytes."""
-    backbone: Any = trainer.model.backbone
-    config, adapted = backbone.config, [module for module in backbone.modules() if is_adapter_layer(module)]
-    layers, size, heads = config.num_hidden_layers, config.hidden_size, config.num_attention_heads
+    backbone = trainer.model.backbone
+    config = backbone.config
+    adapted = [module for module in backbone.modules() if is_adapter_layer(module)]
+    layers = config.num_hidden_layers
+    size = config.hidden_size
+    heads = config.num_attention_heads
     head_size = getattr(config, "head_dim", None) or size // heads
     keys = 2 * head_size * (getattr(config, "num_key_value_heads", None) or heads)
     inner = getattr(config, "intermediate_size", None) or getattr(config, "n_inner", None) or 4 * size
@@ -75,7 +79,8 @@ def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
 
 def estimate_memory(trainer: LatentCoTTrainer, load: Load, devices: int) -> dict[str, float]:
     """Peak bytes on one of `devices`, for each of `STRATEGIES`."""
-    parameters, mixed = list(trainer.model.parameters()), trainer.args.bf16 or trainer.args.fp16
+    parameters = list(trainer.model.parameters())
+    mixed = trainer.args.bf16 or trainer.args.fp16
     total, trained = trainer.model.parameter_counts()
     width = 2 if mixed else trainer.model.dtype.itemsize
     frozen = sum(parameter.numel() * parameter.itemsize for parameter in parameters if not parameter.requires_grad)

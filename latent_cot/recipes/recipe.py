@@ -3,31 +3,32 @@
 import logging
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from datasets import Dataset
 from peft import LoraConfig
-from transformers import set_seed
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, set_seed
 
 from ..data import load_examples
+from ..data.builtin.tasks import is_task
 from ..data.loading import load_test_examples
 from ..data.overlap import hold_out
 from ..data.sources import MissingSplitError
-from ..data.tasks import is_task
 from ..errors import LatentCoTError, nearest
+from ..files import JSONObject
 from ..methods import METHODS
 from ..model import LatentCoTForCausalLM
 from ..storage import Run
-from ..storage.loading import load_student, resolve
-from ..storage.sources import load_shapes, load_tokenizer, loading
+from ..storage.model_loading import load_student, newest_weights
+from ..storage.pretrained import load_errors, load_shapes, load_tokenizer
 from ..training import LatentCoTTrainer, LatentCoTTrainingConfig
 from . import demo, small_backbone
 from .arguments import RunArguments, data_options
-from .parsing import Parser, as_flags, field_names, flag_value, read_yaml
-from .threads import FreeCoresOnly
+from .flags import Parser, as_flags, field_names, flag_value, read_yaml
+from .threads import FreeCoresCallback
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +55,8 @@ class Recipe:
         flags = list(sys.argv[1:] if argv is None else argv)
         if flags and not flags[0].startswith("-"):
             return cls.from_settings(read_yaml(flags[0]), flags[1:], flags[0])
-        backbone, data = flag_value(flags, "model_name_or_path"), flag_value(flags, "dataset_name")
+        backbone = flag_value(flags, "model_name_or_path")
+        data = flag_value(flags, "dataset_name")
         if not demo.applies(backbone, data):
             return cls.from_settings({}, flags)
         settings = demo.demo_settings(flag_value(flags, "method") or "pmps", data)
@@ -76,7 +78,8 @@ class Recipe:
         config_class = trainer_for(flag_value(flags, "method") or written_for).config_class
         # A recipe may be run with another method, which has no use for the first one's own settings.
         unused = set(field_names(trainer_for(written_for).config_class)) - set(field_names(config_class))
-        if ignored := sorted(unused & settings.keys()):
+        ignored = sorted(unused & settings.keys())
+        if ignored:
             logger.warning(f"Ignoring {', '.join(ignored)}: they are settings of {written_for}.")
         settings = {key: value for key, value in settings.items() if key not in unused}
         values = Parser(RunArguments, config_class).read(settings, flags, origin)
@@ -94,8 +97,12 @@ class Recipe:
         """Refuse a folder that holds another run, before anything is downloaded."""
         Run(self.args.output_dir).starting_point(self.args.resume_from_checkpoint, self.args.overwrite_output_dir)
 
+    @property
+    def _source(self) -> str:
+        return str(self.run.model_name_or_path)
+
     @cached_property
-    def _small_tokenizer(self) -> Any:
+    def _small_tokenizer(self) -> PreTrainedTokenizerBase | None:
         """The tokenizer of a backbone that is built here, if the run has one."""
         if self.run.model_name_or_path == small_backbone.FOR_ANY_DATA:
             return small_backbone.tokenizer_for(self._data[0])
@@ -107,14 +114,16 @@ class Recipe:
 
     @cached_property
     def _data(self) -> tuple[Dataset, Dataset | None]:
-        run, options = self.run, data_options(self.run)
+        run = self.run
+        options = data_options(run)
         train = load_examples(run.dataset_name, run.dataset_split, **options)
         if run.max_train_samples is not None:
             train = train.select(range(min(run.max_train_samples, len(train))))
         if not (self.args.do_eval or run.eval_dataset_name or run.validation_size):
             return train, None
         generated = is_task(run.dataset_name or "") and not run.validation_size
-        if source := run.eval_dataset_name or (generated and run.dataset_name):
+        source = run.eval_dataset_name or (run.dataset_name if generated else None)
+        if source:
             validation = load_examples(source, "validation", **options)
             if validation.split == "test" and self.args.metric_for_best_model:
                 raise LatentCoTError(
@@ -126,7 +135,8 @@ class Recipe:
 
     def load_test_data(self, name: str | None = None) -> Dataset:
         """The named set, else the data's own test split, else the validation questions."""
-        (train, validation), options = self.load_data(), data_options(self.run)
+        train, validation = self.load_data()
+        options = data_options(self.run)
         if name:
             return load_test_examples(name, None, **options)
         with suppress(MissingSplitError):
@@ -138,25 +148,26 @@ class Recipe:
             raise LatentCoTError(f"{self.run.dataset_name} has no test split. Pass --validation_size.")
         return validation
 
-    def load_tokenizer(self) -> Any:
+    def load_tokenizer(self) -> PreTrainedTokenizerBase:
         """The backbone's tokenizer."""
         if self._small_tokenizer is not None:
             return self._small_tokenizer
-        return load_tokenizer(resolve(self.run.model_name_or_path), trust_remote_code=self.run.trust_remote_code)
+        return load_tokenizer(newest_weights(self._source), trust_remote_code=self.run.trust_remote_code)
 
     @property
     def dtype(self) -> str:
         """The dtype in which the backbone is loaded."""
         return self.run.dtype or ("bfloat16" if self.args.bf16 and self.run.use_peft else "float32")
 
-    def load_backbone(self) -> Any:
+    def load_backbone(self) -> str | PreTrainedModel:
         """The first argument of `from_backbone`: the name or folder, or a small backbone that is built here."""
         set_seed(self.args.seed)
-        source, tokenizer = str(self.run.model_name_or_path), self._small_tokenizer
-        return source if tokenizer is None else small_backbone.build(source, len(tokenizer))
+        if self._small_tokenizer is None:
+            return self._source
+        return small_backbone.build(self._source, len(self._small_tokenizer))
 
     @property
-    def model_options(self) -> dict[str, Any]:
+    def model_options(self) -> JSONObject:
         """The keyword arguments with which the backbone is loaded."""
         if self._small_tokenizer is not None:
             return {}
@@ -165,24 +176,27 @@ class Recipe:
     @property
     def continues(self) -> bool:
         """Whether the model is a latent-cot export or checkpoint, which has its own projector and markers."""
-        source = resolve(self.run.model_name_or_path)
-        with loading(source) if self.model_options else nullcontext():
-            return bool(self.model_options) and LatentCoTForCausalLM.is_export(str(source), **self.model_options)
+        if self._small_tokenizer is not None:
+            return False
+        source = newest_weights(self._source)
+        with load_errors(source):
+            return LatentCoTForCausalLM.is_export(str(source), **self.model_options)
 
     def load_model(self) -> LatentCoTForCausalLM:
         """The backbone, wrapped. A latent-cot export goes on with its own projector and markers."""
-        if not isinstance(source := self.load_backbone(), str):
+        source = self.load_backbone()
+        if not isinstance(source, str):
             return LatentCoTForCausalLM.from_backbone(source, seed=self.args.seed)
         if self.run.dry_run:
-            return load_shapes(resolve(source), **self.model_options)
+            return load_shapes(newest_weights(source), **self.model_options)
         return load_student(source, self.args.seed, **self.model_options)
 
     def peft_config(self) -> LoraConfig | None:
         """LoRA's settings, or `None` for full fine-tuning."""
-        run, targets = self.run, self.run.lora_target_modules
+        run = self.run
         if not run.use_peft:
             return None
-        modules = None if targets == ["all-linear"] else targets
+        modules = None if run.lora_target_modules == ["all-linear"] else run.lora_target_modules
         return LoraConfig(
             r=run.lora_r, lora_alpha=run.lora_alpha, lora_dropout=run.lora_dropout, target_modules=modules
         )
@@ -199,7 +213,7 @@ class Recipe:
             eval_dataset=validation,
             processing_class=tokenizer,
             peft_config=self.peft_config(),
-            callbacks=[FreeCoresOnly()] if self._small_tokenizer and FreeCoresOnly.suits(self.args) else None,
+            callbacks=[FreeCoresCallback()] if self._small_tokenizer and FreeCoresCallback.suits(self.args) else None,
         )
 
 

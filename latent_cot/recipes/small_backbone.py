@@ -2,15 +2,15 @@
 
 from collections import Counter
 from string import digits
-from typing import Any
 
 from datasets import Dataset
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedModel, PreTrainedTokenizerFast
 
-from ..data.tasks import COLOURS, ROOMS
+from ..data.builtin.tasks import COLOURS, ROOMS
 
-FOR_MAZE, FOR_ANY_DATA = "maze-gpt2", "scratch-gpt2"
+FOR_MAZE = "maze-gpt2"
+FOR_ANY_DATA = "scratch-gpt2"
 POSITIONS = {FOR_MAZE: 256, FOR_ANY_DATA: 1024}
 MOST_WORDS = 4096
 SPECIAL = ("<eos>", "<unk>")
@@ -20,7 +20,7 @@ PROMPT_WORDS = (
 )
 
 
-def _splitter(pieces: str) -> Any:
+def _splitter(pieces: str) -> pre_tokenizers.PreTokenizer:
     return pre_tokenizers.Sequence([pre_tokenizers.Metaspace(), pre_tokenizers.Split(Regex(pieces), "isolated")])
 
 
@@ -28,10 +28,13 @@ def _numbered(tokens: list[str]) -> dict[str, int]:
     return {token: index for index, token in enumerate(dict.fromkeys([*SPECIAL, *tokens]))}
 
 
-def _tokenizer(model: Any, splitter: Any, *first: Any) -> PreTrainedTokenizerFast:
+def _tokenizer(
+    model: models.Model, splitter: pre_tokenizers.PreTokenizer, *first: normalizers.Normalizer
+) -> PreTrainedTokenizerFast:
     tokenizer = Tokenizer(model)
     spaces = [normalizers.Replace(Regex(r"\s+"), " "), normalizers.Strip(left=False)]
-    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizers.Sequence([*first, *spaces]), splitter
+    tokenizer.normalizer = normalizers.Sequence([*first, *spaces])
+    tokenizer.pre_tokenizer = splitter
     tokenizer.decoder = decoders.Metaspace()
     return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<eos>", pad_token="<eos>", unk_token="<unk>")
 
@@ -46,7 +49,8 @@ def maze_tokenizer() -> PreTrainedTokenizerFast:
 
 def tokenizer_for(examples: Dataset) -> PreTrainedTokenizerFast:
     """One token for each sign, number and word of the data. What is rare or new is spelled in the data's characters."""
-    splitter, spaced, counts = _splitter(r"▁?(\w+|#+|</?think>|[^\w▁])"), Counter[str](), Counter[str]()
+    splitter = _splitter(r"▁?(\w+|#+|</?think>|[^\w▁])")
+    spaced = Counter[str]()  # what stands between spaces
     answers = set()
     for batch in examples.iter(batch_size=10_000):
         steps = [step for chain in batch["steps"] for step in chain]
@@ -54,6 +58,7 @@ def tokenizer_for(examples: Dataset) -> PreTrainedTokenizerFast:
         answers.update(batch["answer"])
     # Some methods write an answer or a rate with no space before it.
     spaced.update(f":{text}" for text in [*answers, *digits])
+    counts = Counter[str]()
     for text, count in spaced.items():
         for word, _ in splitter.pre_tokenize_str(text):
             counts[word] += count

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import psutil
 import torch
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainingArguments
 
 WINDOW_SECONDS = 0.25
 # So much of a core may be busy, and it still counts as free.
@@ -28,7 +28,8 @@ class Reading(NamedTuple):
 
 def read() -> Reading:
     """The present `Reading`."""
-    cores, process = psutil.cpu_times(percpu=True), psutil.Process()
+    cores = psutil.cpu_times(percpu=True)
+    process = psutil.Process()
     allowed = process.cpu_affinity() if hasattr(process, "cpu_affinity") else range(len(cores))
     idle = sum(core.idle + getattr(core, "iowait", 0) for number, core in enumerate(cores) if number in allowed)
     return Reading(time.monotonic(), time.process_time(), idle)
@@ -44,19 +45,21 @@ def _usual_threads() -> int:
     return torch.get_num_threads()
 
 
-class FreeCoresOnly(TrainerCallback):
+class FreeCoresCallback(TrainerCallback):
     """Takes no more threads than there are free cores. On an idle machine it changes nothing."""
 
     def __init__(self) -> None:
-        self.most, self.last = _usual_threads(), read()
+        self.most = _usual_threads()
+        self.last = read()
 
     @staticmethod
-    def suits(args: Any) -> bool:
+    def suits(args: TrainingArguments) -> bool:
         """A number of threads that the user has set is kept, which also keeps a run's rounding the same."""
         chosen = os.environ.keys() & {"OMP_NUM_THREADS", "MKL_NUM_THREADS"}
         return args.device.type == "cpu" and args.world_size == 1 and not chosen
 
     def on_step_begin(self, *args: Any, **kwargs: Any) -> None:
         if time.monotonic() - self.last.clock >= WINDOW_SECONDS:
-            before, self.last = self.last, read()
+            before = self.last
+            self.last = read()
             torch.set_num_threads(min(max(free_cores(before, self.last), 1), self.most))

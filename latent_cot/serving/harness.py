@@ -9,10 +9,10 @@ from tqdm import tqdm
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from ..model.decoding import for_tools
+from ..model.generation_config import config_for_tools
 from ..model.scoring import answer_log_probs
 from ..portable.prompts import plain_ids
-from ..storage.loading import export_config
+from ..storage.model_loading import export_config
 
 # What a method writes between its forced prefix and the answer itself.
 LEAD_INS = {"coconut": "### ", "colar": "Answer:", "latent_sft": "\\boxed{"}
@@ -41,7 +41,10 @@ class LatentCoTLM(HFLM):
         return self._max_length or 2**31
 
     def _model_generate(self, *args: Any, **kwargs: Any) -> Any:
-        stored, self.model.generation_config = self.model.generation_config, for_tools(self.model.generation_config)
+        stored, self.model.generation_config = (
+            self.model.generation_config,
+            config_for_tools(self.model.generation_config),
+        )
         try:
             return super()._model_generate(*args, **kwargs)
         finally:

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 from ..errors import LatentCoTError
-from ..storage.loading import export_config
-from ..storage.sources import load_tokenizer
-from .fit import installed_version, misfit
+from ..storage.model_loading import export_config
+from ..storage.pretrained import load_tokenizer
+from .vllm_support import installed_version, unsupported_reason
 
 # For a tokenizer that has no chat template: the messages' texts are the question.
 PLAIN_CHAT = "{% for message in messages %}{{ message['content'] }}{% if not loop.last %}\n\n\n{% endif %}{% endfor %}"
@@ -40,7 +40,7 @@ class Server:
 def server_for(model: str, host: str, port: int, engine: str = "auto", dtype: str | None = None) -> Server:
     """vLLM where it is installed and fits the export `model`, and otherwise `transformers serve`."""
     config = export_config(model)
-    reason = "you asked for it" if engine == "transformers" else misfit(config, installed_version())
+    reason = "you asked for it" if engine == "transformers" else unsupported_reason(config, installed_version())
     if engine == "vllm" and reason:
         raise LatentCoTError(f"vLLM cannot serve {model}: {reason}. Leave --engine out.")
     chats = bool(load_tokenizer(model).chat_template)

@@ -11,7 +11,7 @@ from typing import Any
 from huggingface_hub.constants import HF_HUB_CACHE
 from transformers import GenerationConfig
 
-from ..model.decoding import for_tools
+from ..model.generation_config import config_for_tools
 
 _read = GenerationConfig.from_pretrained
 
@@ -19,7 +19,7 @@ _read = GenerationConfig.from_pretrained
 def _read_for_tools(*args: Any, **kwargs: Any) -> Any:
     """An older export may hold its backbone's sampling settings, which the server would ask for in every request."""
     found = _read(*args, **kwargs)
-    return (for_tools(found[0]), found[1]) if isinstance(found, tuple) else for_tools(found)
+    return (config_for_tools(found[0]), found[1]) if isinstance(found, tuple) else config_for_tools(found)
 
 
 if __name__ in ("__main__", "__mp_main__"):

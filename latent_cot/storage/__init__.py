@@ -2,7 +2,7 @@
 
 from .checkpoint import Checkpoint
 from .export import export
-from .loading import load_model
+from .model_loading import load_model
 from .run import Run
 
 __all__ = ["Checkpoint", "Run", "export", "load_model"]

@@ -8,7 +8,7 @@ config, tokenizer and licence, as in an export
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -16,11 +16,12 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from ..errors import LatentCoTError, first_line
-from ..files import read_json, write_json
+from ..files import JSONObject, read_json, write_json
+from ..model import LatentCoTForCausalLM
 from ..model.adapters import describe_adapters
+from ..model.generation_config import savable_config
 from ..model.merging import stored_dtype
-from ..model.modeling import savable
-from ..model.weights import collect, read, shape_of, stored_tensors
+from ..model.weights import collect_tensors, read_tensor, shape_of, stored_tensors
 from .run import CHECKPOINT_FILE, FROZEN_FILE
 
 CHECKPOINT_VERSION = 1
@@ -30,9 +31,23 @@ SAMPLE = "frozen_sample."
 BACKBONE = "student.backbone."
 
 
+class Trainable(Protocol):
+    """What a checkpoint needs to know of a trainer's module, which is also an `nn.Module`."""
+
+    student: LatentCoTForCausalLM
+
+    def trained_tensors(self) -> dict[str, Tensor]:
+        """All that training changes, by name."""
+
+
+def _as_module(module: Trainable) -> nn.Module:
+    assert isinstance(module, nn.Module)
+    return module
+
+
 def sample_of(module: nn.Module, names: Collection[str]) -> dict[str, Tensor]:
     """The first values of the named tensors, under the names with which they are stored."""
-    return {SAMPLE + name: read(module, name).flatten()[:8].to("cpu", copy=True) for name in names}
+    return {SAMPLE + name: read_tensor(module, name).flatten()[:8].to("cpu", copy=True) for name in names}
 
 
 def check_fit(place: Path, stored: Mapping[str, Tensor], module: nn.Module, names: Collection[str]) -> None:
@@ -47,9 +62,10 @@ def check_fit(place: Path, stored: Mapping[str, Tensor], module: nn.Module, name
 
 
 @torch.no_grad()
-def assign(place: Path, stored: Mapping[str, Tensor], module: Any) -> None:
+def load_trained_tensors(place: Path, stored: Mapping[str, Tensor], module: Trainable) -> None:
     """Copy stored tensors into all that a training module trains, strictly."""
-    check_fit(place, stored, module, tensors := module.trained_tensors())
+    tensors = module.trained_tensors()
+    check_fit(place, stored, _as_module(module), tensors)
     for name, tensor in tensors.items():
         tensor.copy_(stored[name])
 
@@ -59,11 +75,12 @@ class Checkpoint:
     """A checkpoint's description and its tensors, which are mapped into memory and not read until they are used."""
 
     path: Path
-    about: dict[str, Any]
+    about: JSONObject
     tensors: dict[str, Tensor]
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
+        """Open a `checkpoint-N` folder, or say why it is not one."""
         try:
             about = read_json(path / CHECKPOINT_FILE)
             if about["format_version"] > CHECKPOINT_VERSION:
@@ -91,15 +108,21 @@ class CheckpointWriter:
     Those that the backbone's origin gives exactly are referred to. The others are stored once, in the run's folder.
     """
 
-    def __init__(self, module: Any, run: Path) -> None:
-        self.module, self.file, student = module, run / FROZEN_FILE, module.student
-        frozen = sorted(stored_tensors(module).keys() - module.trained_tensors().keys())
-        # The run's own export will be replaced.
-        usable = run.resolve() not in (place := Path(student.origin.name), *place.parents)
-        inside = (name for name in frozen if usable and name.startswith(BACKBONE))
-        given = {name for name in inside if student.origin.gives(student.backbone, name.removeprefix(BACKBONE))}
-        self.source, self.kept = student.origin.name if given else None, [name for name in frozen if name not in given]
-        self.sample, self.stores_frozen = sample_of(module, frozen), bool(self.kept)
+    def __init__(self, module: Trainable, run: Path) -> None:
+        self.module = module
+        self.file = run / FROZEN_FILE
+        origin = module.student.origin
+        frozen = sorted(stored_tensors(_as_module(module)).keys() - module.trained_tensors().keys())
+
+        from_origin = set()
+        # The run's own export will be replaced, so it is no source.
+        if not Path(origin.name).is_relative_to(run.resolve()):
+            for name in frozen:
+                if name.startswith(BACKBONE) and origin.gives(module.student.backbone, name.removeprefix(BACKBONE)):
+                    from_origin.add(name)
+        self.source = origin.name if from_origin else None
+        self.kept = [name for name in frozen if name not in from_origin]
+        self.sample = sample_of(_as_module(module), frozen)
 
     def _stored_already(self) -> bool:
         if not self.file.exists():
@@ -107,10 +130,11 @@ class CheckpointWriter:
         with safe_open(self.file, "pt") as stored:
             return set(self.kept) <= set(stored.keys())
 
-    def write_settings(self, folder: Path, about: dict[str, Any]) -> None:
+    def write_settings(self, folder: Path, about: JSONObject) -> None:
         """All but the tensors."""
         student = self.module.student
-        for part in (student.portable_config(), savable(student.generation_config), student.tokenizer):
+        assert student.tokenizer is not None
+        for part in (student.portable_config(), savable_config(student.generation_config), student.tokenizer):
             part.save_pretrained(folder)
         for name, content in student.documents.items():
             (folder / name).write_bytes(content)
@@ -118,19 +142,19 @@ class CheckpointWriter:
             "format_version": CHECKPOINT_VERSION,
             "backbone": self.source,
             "backbone_dtype": student.origin.dtype,
-            "stores_frozen": self.stores_frozen,
+            "stores_frozen": bool(self.kept),
             "dtype": str(stored_dtype(student)).removeprefix("torch."),
         }
         write_json(folder / CHECKPOINT_FILE, own | describe_adapters(student.backbone) | about)
 
-    def write(self, folder: Path, about: dict[str, Any], writes: bool) -> None:
+    def write(self, folder: Path, about: JSONObject, writes: bool) -> None:
         """Every rank calls this, and one `writes`."""
         if self.kept and not self._stored_already():
-            frozen = collect(self.module, self.kept, writes)
+            frozen = collect_tensors(_as_module(self.module), self.kept, writes)
             if writes:
                 # A resumed run's earlier checkpoints still need what they had.
                 save_file((load_file(self.file) if self.file.exists() else {}) | frozen, folder / FROZEN_FILE)
-        trained = collect(self.module, self.module.trained_tensors(), writes, masters=True)
+        trained = collect_tensors(_as_module(self.module), self.module.trained_tensors(), writes, masters=True)
         if writes:
             save_file(trained | self.sample, folder / TRAINED_FILE)
             self.write_settings(folder, about)

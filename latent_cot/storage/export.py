@@ -2,39 +2,39 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
-from ..model.decoding import greedy
-from ..model.merging import plain_state
-from ..model.weights import aside, is_partitioned, is_quantised
+from ..model.generation_config import greedy
+from ..model.merging import merged_state_dict
+from ..model.weights import is_partitioned, is_quantised, isolated_init
 from ..portable import PortableModel
-from ..portable.context import private_view
 from ..portable.modeling_latent_cot import CARD
 from ..portable.prompts import plain_ids
+from ..portable.views import eval_view
 from .run import Run
 
 logger = logging.getLogger(__name__)
 
 # How far the logits of two models that are the same may differ: in 32 bits, and where one computes in fewer.
-EXACT, ROUNDED = 0.02, 0.25
+EXACT_TOLERANCE = 0.02
+ROUNDED_TOLERANCE = 0.25
 PROBE = "A box holds 12 pens. How many are in 3 boxes?"
 
 
 @torch.no_grad()
-def _logits(model: Any, tokens: list[int]) -> Tensor:
+def _logits(model: PortableModel, tokens: list[int]) -> Tensor:
     ids = torch.tensor([tokens], device=model.device)
-    logits = private_view(model)(ids, torch.ones_like(ids), use_cache=False).logits.float().cpu()
+    logits = eval_view(model)(ids, torch.ones_like(ids), use_cache=False).logits.float().cpu()
     return logits - logits.mean(dim=-1, keepdim=True)
 
 
 def _check(live: LatentCoTForCausalLM, state: dict[str, Tensor], folder: Path) -> None:
     """Load the export as a user would. Its tensors must be those that were meant, and compute what `live` does."""
-    with aside():
+    with isolated_init():
         loaded = PortableModel.from_pretrained(folder, dtype="auto")
     for name, value in loaded.state_dict().items():
         if name not in state or not torch.equal(value, state[name].to(value.dtype)):
@@ -43,9 +43,10 @@ def _check(live: LatentCoTForCausalLM, state: dict[str, Tensor], folder: Path) -
         return
     tokenizer = live.tokenizer or live.stored_tokenizer
     tokens = plain_ids(tokenizer, PROBE, special=True)[:16] if tokenizer else list(range(8))
-    wanted, coarse = _logits(live, tokens), min(live.dtype.itemsize, loaded.dtype.itemsize) < 4
+    wanted = _logits(live, tokens)
+    is_rounded = min(live.dtype.itemsize, loaded.dtype.itemsize) < 4 or any(map(is_quantised, live.modules()))
     gap = float((_logits(loaded, tokens) - wanted).norm() / wanted.norm())
-    if gap > (ROUNDED if coarse or any(map(is_quantised, live.modules())) else EXACT):
+    if gap > (ROUNDED_TOLERANCE if is_rounded else EXACT_TOLERANCE):
         logger.warning(
             f"The export's logits differ from the live model's by {gap:.0%}. Has a module been changed in a way that "
             "its weights and config do not show? Evaluate the export before you rely on it."
@@ -63,7 +64,11 @@ def name_in_card(folder: Path) -> str:
 
 
 def export(
-    model: LatentCoTForCausalLM, run: Run, repo: str | None = None, dtype: str | None = None, **metadata: Any
+    model: LatentCoTForCausalLM,
+    run: Run,
+    repo: str | None = None,
+    dtype: str | None = None,
+    **metadata: str | list[str],
 ) -> list[str]:
     """Write a student, merged, with its card, and return the files' names. Every rank of `run` calls this.
 
@@ -76,7 +81,7 @@ def export(
     """
     if run.path.is_file():
         raise LatentCoTError(f"{run.path} is a file. Give a folder to save the model in.")
-    state = plain_state(model, getattr(torch, dtype) if dtype else None, run.writes, masters=True)
+    state = merged_state_dict(model, getattr(torch, dtype) if dtype else None, run.writes, masters=True)
     with run.new_export() as staging:
         if not run.writes:
             return []
@@ -84,8 +89,8 @@ def export(
         plain.generation_config = greedy(plain.generation_config)
         plain.documents[CARD] = model.card(repo or name_in_card(run.path), card_in(run.path), **metadata).encode()
         for name in plain.documents.keys() - {CARD}:
-            if (own := run.path / name).exists():
-                plain.documents[name] = own.read_bytes()
+            if (run.path / name).exists():
+                plain.documents[name] = (run.path / name).read_bytes()
         plain.save_pretrained(staging)
         _check(model, state, staging)
         return [path.name for path in staging.iterdir()]

@@ -7,9 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
+from typing import NamedTuple
 
-from huggingface_hub import HfApi
+from huggingface_hub import CommitInfo, HfApi
 from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
 
 from ..errors import LatentCoTError, first_line
@@ -17,6 +17,14 @@ from ..files import link
 from ..portable.modeling_latent_cot import CARD
 
 logger = logging.getLogger(__name__)
+
+
+class HubTarget(NamedTuple):
+    """Where an upload goes."""
+
+    repo_id: str
+    revision: str | None
+    token: str | None
 
 
 @contextmanager
@@ -41,11 +49,17 @@ def snapshot(folder: Path, files: list[str]) -> Path:
     return copy
 
 
+def _published_card(api: HfApi, target: HubTarget) -> str:
+    with suppress(EntryNotFoundError, RevisionNotFoundError):
+        return Path(api.hf_hub_download(filename=CARD, **target._asdict())).read_text(encoding="utf-8")
+    return ""
+
+
 class Publisher:
     """Uploads one folder after another, in the background."""
 
     def __init__(self) -> None:
-        self._latest: Future[Any] | None = None
+        self._latest: Future[CommitInfo] | None = None
 
     @property
     def busy(self) -> bool:
@@ -57,23 +71,20 @@ class Publisher:
         if self._latest is not None:
             self._latest.exception()
 
-    def upload(self, folder: Path, card: Callable[[str], str], consolation: str, message: Any, **target: Any) -> Future:
-        """Upload `folder` to the `repo_id`, `revision` and `token` of `target`, then delete it.
-
-        `card` makes the new card from the one that is on the Hub.
-        """
+    def upload(
+        self, folder: Path, target: HubTarget, card: Callable[[str], str], message: str | None, consolation: str
+    ) -> Future[CommitInfo]:
+        """Upload `folder`, then delete it. `card` makes the new card from the one that is on the Hub."""
         earlier = self._latest
 
-        def push() -> Any:
-            api, published = HfApi(), ""
+        def push() -> CommitInfo:
+            api = HfApi()
             if earlier is not None:
                 earlier.exception()
             try:
-                with hub_errors(target["repo_id"], consolation):
-                    with suppress(EntryNotFoundError, RevisionNotFoundError):
-                        published = Path(api.hf_hub_download(filename=CARD, **target)).read_text(encoding="utf-8")
-                    (folder / CARD).write_text(card(published), encoding="utf-8")
-                    return api.upload_folder(folder_path=folder, commit_message=message, **target)
+                with hub_errors(target.repo_id, consolation):
+                    (folder / CARD).write_text(card(_published_card(api, target)), encoding="utf-8")
+                    return api.upload_folder(folder_path=folder, commit_message=message, **target._asdict())
             finally:
                 shutil.rmtree(folder, ignore_errors=True)
 
@@ -83,7 +94,8 @@ class Publisher:
         return self._latest
 
 
-def warn_on_failure(upload: Future[Any]) -> None:
+def warn_on_failure(upload: Future[CommitInfo]) -> None:
     """For an upload that nobody waits for."""
-    if error := upload.exception():
+    error = upload.exception()
+    if error:
         logger.warning(f"A push during training failed: {error}")

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import torch
 from peft import PeftConfig
@@ -13,18 +12,19 @@ from transformers import GenerationConfig
 from transformers.initialization import no_init_weights
 
 from ..errors import LatentCoTError, first_line
+from ..files import JSONObject
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters, inject, without_initialisation
-from ..model.merging import faithful_dtype, make_plain
-from ..model.modeling import savable
-from ..model.weights import aside, shape_of, stored_tensors
+from ..model.generation_config import savable_config
+from ..model.merging import lossless_merge_dtype, unload_adapters
+from ..model.weights import isolated_init, shape_of, stored_tensors
 from ..portable.modeling_latent_cot import DOCUMENTS
 from .checkpoint import BACKBONE, SAMPLE, Checkpoint, check_fit, sample_of
+from .pretrained import ModelSource, load_backbone
 from .run import FROZEN_FILE
-from .sources import load_backbone
 
 
-def _add_adapters(model: LatentCoTForCausalLM, about: dict[str, Any], initialise: bool = False) -> None:
+def _add_adapters(model: LatentCoTForCausalLM, about: JSONObject, initialise: bool = False) -> None:
     if about["peft_config"]:
         config = PeftConfig.from_peft_type(**about["peft_config"])
         inject(
@@ -43,10 +43,15 @@ def _fill(holder: nn.Module, values: Mapping[str, Tensor], dtype: torch.dtype | 
     return names
 
 
-def restore(checkpoint: Checkpoint, backbone: Any = None, dtype: str | None = None) -> LatentCoTForCausalLM:
+def restore(
+    checkpoint: Checkpoint, backbone: ModelSource | None = None, dtype: str | None = None
+) -> LatentCoTForCausalLM:
     """The student, merged. `backbone` says where its base model has moved to."""
-    folder, about, config = checkpoint.path, checkpoint.about, LatentCoTConfig.from_pretrained(checkpoint.path)
-    source, file = backbone or about["backbone"], folder.parent / FROZEN_FILE
+    folder = checkpoint.path
+    about = checkpoint.about
+    config = LatentCoTConfig.from_pretrained(folder)
+    source = backbone or about["backbone"]
+    file = folder.parent / FROZEN_FILE
     if source and Path(source).is_absolute() and not Path(source).exists():
         raise LatentCoTError(f"{folder} needs its base model, which is not at {source}. If it moved, pass --backbone.")
     vars(config.text_config).pop("quantization_config", None)
@@ -55,9 +60,11 @@ def restore(checkpoint: Checkpoint, backbone: Any = None, dtype: str | None = No
         model = LatentCoTForCausalLM(config)
     model.backbone.tie_weights()
     model.reset_latent_modules()
-    holder, filled = nn.ModuleDict({"student": model}), set[str]()
+    # Under this name, its tensors are called as in the checkpoint.
+    holder = nn.ModuleDict({"student": model})
+    filled: set[str] = set()
     if source:
-        base = load_backbone(source, about.get("backbone_dtype", about["dtype"])).backbone.state_dict()
+        base = load_backbone(source, about.get("backbone_dtype") or about["dtype"]).backbone.state_dict()
         filled = _fill(holder, {BACKBONE + name: value for name, value in base.items()})
     # The first release did not store the frozen weights that an initialisation such as PiSSA had changed.
     _add_adapters(model, about, initialise=bool(source) and "stores_frozen" not in about)
@@ -68,15 +75,18 @@ def restore(checkpoint: Checkpoint, backbone: Any = None, dtype: str | None = No
             raise LatentCoTError(f"{folder} needs its frozen weights from {file}. Put it back, or pass --backbone.")
         filled |= _fill(holder, load_file(file))
     inside = [name for name in sorted(frozen) if name.startswith(BACKBONE)]
-    for name in [name for name in inside if filled.isdisjoint([name, name.replace(".base_layer", "")])]:
-        raise LatentCoTError(f"{folder} was trained on other frozen weights ({name} is missing). Use its own backbone.")
+    missing = [name for name in inside if filled.isdisjoint([name, name.replace(".base_layer", "")])]
+    if missing:
+        raise LatentCoTError(
+            f"{folder} was trained on other frozen weights ({missing[0]} is missing). Use its own backbone."
+        )
     checkpoint.check_frozen(sample_of(holder, inside))
     trained = {name: value for name, value in checkpoint.tensors.items() if name.startswith("student.")}
     check_fit(folder, trained, holder, dict(holder.named_parameters()).keys() - frozen)
     # Merge from the trained precision, and round once.
     _fill(holder, trained, torch.float32)
-    wanted = getattr(torch, dtype) if dtype else faithful_dtype(model, getattr(torch, about["dtype"]))
-    make_plain(model, merge=True, dtype=wanted)
+    wanted = getattr(torch, dtype) if dtype else lossless_merge_dtype(model, getattr(torch, about["dtype"]))
+    unload_adapters(model, merge=True, dtype=wanted)
     for parameter in model.requires_grad_().parameters():
         parameter.data = parameter.data.to(wanted)
     config.dtype = config.text_config.dtype = wanted
@@ -85,19 +95,21 @@ def restore(checkpoint: Checkpoint, backbone: Any = None, dtype: str | None = No
     return model.eval()
 
 
-def rehearse(model: LatentCoTForCausalLM) -> None:
+def check_round_trip(model: LatentCoTForCausalLM) -> None:
     """Refuse a model whose stored settings would not build the same tensors again. No weight is read."""
     try:
-        with TemporaryDirectory() as folder, aside():
-            for part in (model.portable_config(), savable(model.generation_config)):
+        with TemporaryDirectory() as folder, isolated_init():
+            for part in (model.portable_config(), savable_config(model.generation_config)):
                 part.save_pretrained(folder)
             config = LatentCoTConfig.from_pretrained(folder)
             with torch.device("meta"):
-                _add_adapters(twin := LatentCoTForCausalLM(config), describe_adapters(model.backbone))
+                twin = LatentCoTForCausalLM(config)
+                _add_adapters(twin, describe_adapters(model.backbone))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise LatentCoTError(f"This model could not be saved and loaded again: {first_line(error)}") from error
     own, rebuilt = ({(name, shape_of(each, name)) for name in stored_tensors(each)} for each in (model, twin))
-    for name, _ in sorted(own ^ rebuilt):
+    if own != rebuilt:
+        name, _ = min(own ^ rebuilt)
         raise LatentCoTError(
             f"This model could not be saved and loaded again: its config does not describe {name}. Change a backbone "
             "only through its config, resize_token_embeddings() or one peft_config."

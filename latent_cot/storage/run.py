@@ -17,17 +17,24 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from ..errors import LatentCoTError, first_line
-from ..files import flush, link, read_json, write_json
+from ..files import JSONObject, flush, link, read_json, write_json
 
 logger = logging.getLogger(__name__)
 
-RUN_FILE, QUESTIONS_FILE, FROZEN_FILE, STAGES = "run.json", "train_questions.npy", "frozen.safetensors", "stages"
+# `resume_from_checkpoint`: a checkpoint's folder, or true for the last one.
+Resume: TypeAlias = str | os.PathLike[str] | bool | None
+
+RUN_FILE = "run.json"
+QUESTIONS_FILE = "train_questions.npy"
+FROZEN_FILE = "frozen.safetensors"
+STAGES = "stages"
 CHECKPOINT_FILE = "checkpoint.json"
 # Holds the step of the first checkpoint that was written after the export.
 AFTER_EXPORT = ".after-export.json"
@@ -53,14 +60,15 @@ def _numbered(folder: Path, prefix: str) -> list[Path]:
 def _remove(path: Path) -> None:
     """A folder first loses its name, so that no half of it is ever taken for the whole."""
     if path.is_dir():
-        shutil.rmtree(doomed := path.with_name(".deleting"), ignore_errors=True)
+        doomed = path.with_name(".deleting")
+        shutil.rmtree(doomed, ignore_errors=True)
         shutil.rmtree(path.rename(doomed), ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
 
 
 @contextmanager
-def writing(staging: Path) -> Iterator[None]:
+def write_errors(staging: Path) -> Iterator[None]:
     """Turn a failed write into one clear error, and give its space back."""
     try:
         yield
@@ -78,8 +86,13 @@ def writing(staging: Path) -> Iterator[None]:
 class Run:
     """A folder, as one rank sees it. All ranks make the same calls; one `writes`, and `wait` is their barrier."""
 
-    def __init__(self, path: Any, writes: bool = True, wait: Callable[[], None] = lambda: None) -> None:
-        self.path, self.writes, self.wait = Path(path), writes, wait
+    def __init__(
+        self, path: str | os.PathLike[str], writes: bool = True, wait: Callable[[], None] = lambda: None
+    ) -> None:
+        self.path = Path(path)
+        self.writes = writes
+        self.wait = wait
+        # The id of the run that this object has begun, or has found the folder empty for.
         self._claim: str | None = None
 
     def checkpoints(self) -> list[Path]:
@@ -102,13 +115,14 @@ class Run:
 
     def newest(self) -> Path:
         """The last checkpoint, or the folder itself if its export was written later or is all that there is."""
-        checkpoints, mark = self.checkpoints(), self.path / AFTER_EXPORT
-        later = checkpoints and (
-            not self.holds_model() or (mark.exists() and step_of(checkpoints[-1]) >= read_json(mark))
-        )
-        return checkpoints[-1] if later else self.path
+        checkpoints = self.checkpoints()
+        if not checkpoints:
+            return self.path
+        mark = self.path / AFTER_EXPORT
+        is_after_export = mark.exists() and step_of(checkpoints[-1]) >= read_json(mark)
+        return checkpoints[-1] if is_after_export or not self.holds_model() else self.path
 
-    def trained_questions(self) -> Any:
+    def trained_questions(self) -> NDArray[np.uint64]:
         """The hashes of the questions that a run, or a checkpoint's run, trained on. Empty if they are not at hand."""
         file = (self.path.parent if (self.path / CHECKPOINT_FILE).exists() else self.path) / QUESTIONS_FILE
         return np.load(file) if file.exists() else np.array([], dtype=np.uint64)
@@ -126,14 +140,18 @@ class Run:
     def _has(self, checkpoint: Path | None) -> bool:
         return checkpoint is not None and checkpoint.resolve().parent == self.path.resolve()
 
-    def starting_point(self, resume: Any, overwrite: bool) -> Path | None:
+    def starting_point(self, resume: Resume, overwrite: bool) -> Path | None:
         """The checkpoint that `resume` names, if any. Refuses to mix two runs, and changes nothing."""
         if self.path.is_file():
             raise LatentCoTError(f"{self.path} is a file. Give a folder as output_dir.")
-        resume, kept = _flag(resume), self.checkpoints()
-        if resume is True and not kept and not self.holds_model():
-            return None
-        checkpoint = (kept[-1] if kept else None) if resume is True else Path(resume) if resume else None
+        resume = _from_text(resume)
+        checkpoint = None
+        if resume is True:
+            checkpoint = next(reversed(self.checkpoints()), None)
+            if checkpoint is None and not self.holds_model():
+                return None
+        elif resume:
+            checkpoint = Path(resume)
         if not self._has(checkpoint) and self.holds_run() and self._claim != self._run_id() and not overwrite:
             raise LatentCoTError(
                 f"{self.path} holds another run. Choose a new output_dir, continue with --resume_from_checkpoint true, "
@@ -144,7 +162,8 @@ class Run:
     def _put_aside(self, paths: list[Path], target: Path) -> None:
         """The export first, then the newest checkpoint: cut short, this leaves an earlier state of the folder."""
         target.mkdir(exist_ok=True)
-        if (frozen := self.path / FROZEN_FILE).exists() and not (target / FROZEN_FILE).exists():
+        frozen = self.path / FROZEN_FILE
+        if frozen.exists() and not (target / FROZEN_FILE).exists():
             link(frozen, target / FROZEN_FILE)
         for path in paths:
             _remove(target / path.name)
@@ -152,44 +171,49 @@ class Run:
 
     def _supersede(self, paths: list[Path], start: Path | None) -> None:
         earlier = _numbered(self.path, "superseded")
-        self._put_aside(paths, target := self.path / f"superseded-{step_of(earlier[-1]) + 1 if earlier else 1}")
+        number = step_of(earlier[-1]) + 1 if earlier else 1
+        target = self.path / f"superseded-{number}"
+        self._put_aside(paths, target)
         logger.warning(f"The later checkpoints and any export of {self.path} are now in {target}.")
         for folder in earlier:
             if start is None or start.resolve().parent != folder.resolve():
                 _remove(folder)
 
-    def _make_way(self, start: Path | None, resume: Any) -> None:
+    def _make_way(self, start: Path | None, resume: Resume) -> None:
         newest_first = self.checkpoints()[::-1]
         if start is not None and self._has(start):
-            if later := [path for path in newest_first if step_of(path) > step_of(start)]:
+            later = [path for path in newest_first if step_of(path) > step_of(start)]
+            if later:
                 self._supersede(self._export_files() + later, start)
             return
-        if not self.holds_run() and _flag(resume) is True and start is None:
+        if not self.holds_run() and _from_text(resume) is True and start is None:
             logger.warning(f"{self.path} holds no checkpoint, so training starts from the beginning.")
         weights = self._export_files() + newest_first
         if self._claim == self._run_id():
             if weights:
                 self._supersede(weights, start)
-        elif weights or (self.holds_run() and _flag(resume) is not True):
+        elif weights or (self.holds_run() and _from_text(resume) is not True):
             self._put_aside([*weights, *self.path.glob(STAGES)], self.path / OVERWRITTEN)
         _remove(self.path / FROZEN_FILE)
 
-    def begin(self, start: Path | None, resume: Any, record: dict[str, Any], questions: Any) -> None:
+    def begin(self, start: Path | None, resume: Resume, record: JSONObject, questions: NDArray[np.uint64]) -> None:
         """Make the folder this run's, with nothing in it that is newer than its `starting_point`."""
         self.wait()
         if self.writes:
-            with writing(self.path / ".checkpoint"):
+            with write_errors(self.path / ".checkpoint"):
                 self.path.mkdir(parents=True, exist_ok=True)
                 self._make_way(start, resume)
                 write_json(self.path / RUN_FILE, {"format_version": 1, "id": uuid.uuid4().hex} | record)
-                np.save(partial := self.path / f".{QUESTIONS_FILE}", questions)
+                partial = self.path / f".{QUESTIONS_FILE}"
+                np.save(partial, questions)
                 partial.replace(self.path / QUESTIONS_FILE)
         self.wait()
         self._claim = self._run_id()
 
     @contextmanager
     def _staging(self, name: str) -> Iterator[Path]:
-        with writing(staging := self.path / name):
+        staging = self.path / name
+        with write_errors(staging):
             if self.writes:
                 shutil.rmtree(staging, ignore_errors=True)
                 staging.mkdir(parents=True)
@@ -212,11 +236,14 @@ class Run:
                 (staging / FROZEN_FILE).replace(self.path / FROZEN_FILE)
             if self.holds_model() and self.newest() == self.path:
                 write_json(self.path / AFTER_EXPORT, step)
-            _remove(final := self.path / f"checkpoint-{step}")
+            final = self.path / f"checkpoint-{step}"
+            _remove(final)
             staging.rename(final)
-            surplus = len(kept := self.checkpoints()) - limit if limit and limit > 0 else 0
-            for path in [path for path in kept if step_of(path) not in (step, best)][:surplus] if surplus > 0 else ():
-                _remove(path)
+            if limit is not None and limit > 0:
+                checkpoints = self.checkpoints()
+                removable = [path for path in checkpoints if step_of(path) not in (step, best)]
+                for path in removable[: max(len(checkpoints) - limit, 0)]:
+                    _remove(path)
 
     @contextmanager
     def new_export(self) -> Iterator[Path]:
@@ -228,7 +255,8 @@ class Run:
             flush(staging)
             # Weights last: a folder counts as an export once they are there.
             files = sorted(staging.iterdir(), key=lambda path: path.suffix == ".safetensors")
-            if sum(path.suffix == ".safetensors" for path in files) > 1 and (checkpoints := self.checkpoints()):
+            checkpoints = self.checkpoints()
+            if sum(path.suffix == ".safetensors" for path in files) > 1 and checkpoints:
                 # Shards cannot be replaced in one step, so meanwhile the last checkpoint stands for the folder.
                 write_json(self.path / AFTER_EXPORT, step_of(checkpoints[-1]))
             stale = [path for path in self._export_files() if not (staging / path.name).exists()]
@@ -240,6 +268,6 @@ class Run:
                 _remove(path)
 
 
-def _flag(resume: Any) -> Any:
+def _from_text(resume: Resume) -> Resume:
     """A command line gives `true` and `false` as text."""
     return {"true": True, "false": False, "none": None}.get(str(resume).lower(), resume)

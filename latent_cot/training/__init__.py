@@ -1,8 +1,9 @@
 """The trainer that every method builds on."""
 
-from .config import POSITIVE, LatentCoTTrainingConfig, setting
-from .module import Batch, Outputs, TrainingModule
-from .trainer import Counts, LatentCoTTrainer, token_mean
+from .batches import Batch, Counts, Loss, Outputs, Terms, token_mean
+from .module import TrainingModule
+from .trainer import LatentCoTTrainer
+from .training_config import POSITIVE, LatentCoTTrainingConfig, setting
 
 __all__ = [
     "POSITIVE",
@@ -10,7 +11,9 @@ __all__ = [
     "Counts",
     "LatentCoTTrainer",
     "LatentCoTTrainingConfig",
+    "Loss",
     "Outputs",
+    "Terms",
     "TrainingModule",
     "setting",
     "token_mean",

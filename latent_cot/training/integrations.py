@@ -4,13 +4,15 @@ import copy
 import os
 from typing import Any
 
+from transformers import TrainerCallback, TrainerControl, TrainingArguments
 from transformers.integrations import DVCLiveCallback, WandbCallback
 
 from ..errors import LatentCoTError
+from ..model import LatentCoTForCausalLM
 from ..model.weights import is_partitioned
 
 
-def hand_over_the_student(callback: Any, student: Any) -> None:
+def make_tracker_save_student(callback: TrainerCallback, student: LatentCoTForCausalLM) -> None:
     """At the end, these save `model` through a stock `Trainer`, which knows nothing of the training module."""
     if not isinstance(callback, WandbCallback | DVCLiveCallback):
         return
@@ -18,8 +20,10 @@ def hand_over_the_student(callback: Any, student: Any) -> None:
     if any(asked) and is_partitioned(student):
         raise LatentCoTError("A tracker saves on one rank, which cannot gather ZeRO-3's weights. Unset its LOG_MODEL.")
 
-    def on_train_end(args: Any, *others: Any, **kwargs: Any) -> Any:
-        (args := copy.copy(args)).push_to_hub = False
-        return type(callback).on_train_end(callback, args, *others, **kwargs | {"model": student})
+    def on_train_end(settings: TrainingArguments, *args: Any, **kwargs: Any) -> TrainerControl | None:
+        settings = copy.copy(settings)
+        settings.push_to_hub = False
+        kwargs["model"] = student
+        return type(callback).on_train_end(callback, settings, *args, **kwargs)
 
     callback.on_train_end = on_train_end

@@ -1,5 +1,6 @@
 """Layers that compute what the stock ones do, with fewer operators and fewer wide tensors along the way."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -7,18 +8,19 @@ import torch
 from peft.tuners import lora
 from torch import Tensor, nn
 from torch.nn import functional as F
+from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
-from ..engine.dropout import drop, is_slow_to_draw, masked
-from ..losses.sinkhorn_knopp import widened
-from ..model.weights import aside
+from ..losses.precision import upcast
+from ..model.weights import isolated_init
+from .dropout_masks import drop, is_slow_to_draw, masked
 from .lean_lora import LeanLoraLinear
 
 
 class _Dropout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, rate: float) -> Tensor:
-        output, keep, ctx.factor = drop(inputs, rate, at_any_size=True)
+        output, keep, ctx.factor = drop(inputs, rate)
         ctx.save_for_backward(keep)
         return output
 
@@ -30,13 +32,10 @@ class _Dropout(torch.autograd.Function):
 class LeanDropout(nn.Dropout):
     """Keeps its mask as bytes on a CPU too."""
 
-    # Release 0.1.0 drew every mask on a CPU as large ones are drawn. Its runs resume with the masks that were due.
-    draws_as_released = False
-
     def forward(self, inputs: Tensor) -> Tensor:
         if not self.training or not self.p:
             return inputs
-        if is_slow_to_draw(inputs, self.draws_as_released):
+        if is_slow_to_draw(inputs):
             return _Dropout.apply(inputs, self.p)
         return torch.native_dropout(inputs, self.p, True)[0]
 
@@ -46,7 +45,7 @@ class _RMSNorm(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
-        scale = torch.linalg.vector_norm(x, dim=-1, keepdim=True, dtype=widened(x[:0]).dtype)
+        scale = torch.linalg.vector_norm(x, dim=-1, keepdim=True, dtype=upcast(x[:0]).dtype)
         scale = torch.addcmul(_number(epsilon, scale.dtype), scale, scale, value=1 / x.shape[-1]).rsqrt_()
         ctx.save_for_backward(x, weight, scale)
         return weight * torch.mul(x, scale, out=torch.empty_like(x))
@@ -54,7 +53,8 @@ class _RMSNorm(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, weight, scale = ctx.saved_tensors
-        unit, grad = x * scale, (upstream * scale).mul_(weight)
+        unit = x * scale
+        grad = (upstream * scale).mul_(weight)
         along = (grad[..., None, :] @ unit[..., None])[..., 0]
         return torch.addcmul(grad, unit, along, value=-1 / x.shape[-1], out=torch.empty_like(x)), None, None
 
@@ -64,9 +64,10 @@ def _number(value: float, dtype: torch.dtype) -> Tensor:
     return torch.tensor(value, dtype=dtype, device="cpu")
 
 
-def _rms_norm(module: Any, x: Tensor) -> Tensor:
+def _rms_norm(module: nn.Module, x: Tensor) -> Tensor:
     """Elsewhere than on a CPU, torch has one kernel for this."""
-    weight, epsilon = module.weight, module.variance_epsilon
+    weight = module.get_parameter("weight")
+    epsilon = vars(module)["variance_epsilon"]
     if torch.compiler.is_compiling() or weight.dtype != x.dtype or (x.is_cpu and weight.requires_grad):
         return type(module).forward(module, x)
     if x.is_cpu:
@@ -76,29 +77,22 @@ def _rms_norm(module: Any, x: Tensor) -> Tensor:
 
 
 @cache
-def _is_rms_norm(kind: Any) -> bool:
+def _is_rms_norm(kind: Callable[..., nn.Module]) -> bool:
     """Each backbone spells this layer out in a class of its own, and some compute something else under the name."""
-    with aside(), torch.device("cpu"), torch.no_grad():
+    with isolated_init(), torch.device("cpu"), torch.no_grad():
         try:
-            probe, x = kind(8, eps=0.5).float(), torch.randn(2, 3, 8)
-            expected = F.rms_norm(x, (8,), probe.weight.normal_(), probe.variance_epsilon)
+            probe = kind(8, eps=0.5).float()
+            x = torch.randn(2, 3, 8)
+            expected = F.rms_norm(x, (8,), probe.get_parameter("weight").normal_(), vars(probe)["variance_epsilon"])
             return torch.allclose(probe(x), expected, atol=1e-5) and len(list(probe.parameters())) == 1
-        except (AttributeError, RuntimeError, TypeError):
+        except (AttributeError, KeyError, RuntimeError, TypeError):
             return False
 
 
-def draw_as_released(model: nn.Module, released: bool) -> None:
-    """Choose how a streamlined model's dropout layers draw their masks."""
-    for module in model.modules():
-        if isinstance(module, LeanDropout):
-            module.draws_as_released = released
-
-
-def streamline(model: nn.Module) -> None:
+def use_lean_layers(model: PreTrainedModel) -> None:
     """Give layers the lean forward passes. Their parameters, names and merging stay as they are."""
-    module: Any
     for module in model.modules():
-        kind: Any = type(module)
+        kind: type = type(module)
         if kind is nn.Dropout and module.p < 1:
             module.__class__ = LeanDropout
         elif kind is lora.Linear and type(module.base_layer) in (nn.Linear, Conv1D):

@@ -3,22 +3,23 @@
 from typing import Any
 
 import torch
+from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..engine import Branch, CompiledStep, Targets, TokenLoss
 from ..model import LatentCoTForCausalLM
-from .lean_lora import one_step
-from .monitoring import count_parameters, mean_over_ranks
+from ..model.weights import count_parameters
+from .batches import Batch, Outputs
+from .lean_lora import share_adapters
+from .monitoring import mean_over_ranks
 from .stock_fields import OLD_CHECKPOINTING_NAMES
-
-Batch = dict[str, Any]
-Outputs = dict[str, Tensor]
 
 
 class TrainingModule(nn.Module):
-    """The student, and the heads that exist only during training. A method's subclass runs all its passes in `forward`.
+    """The student, and the heads that exist only during training.
 
+    A method's subclass runs all its passes and heads in `forward(batch)`, and returns what `compute_loss` needs.
     One call and one backward pass for each batch keep DDP and ZeRO correct. As with peft's models, what this module
     lacks is looked up on the student, so `trainer.model.generate_latent(...)` works.
     """
@@ -35,12 +36,12 @@ class TrainingModule(nn.Module):
     def __init__(self, student: LatentCoTForCausalLM, **heads: nn.Module) -> None:
         super().__init__()
         self.student = student
-        self.heads: Any = nn.ModuleDict(heads)
+        self.heads = nn.ModuleDict(heads)
         self.token_loss = TokenLoss(student.get_output_embeddings())
         self.compiled_step: CompiledStep | None = None
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        with one_step():
+    def __call__(self, *args: Any, **kwargs: Any) -> Outputs:
+        with share_adapters():
             return super().__call__(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
@@ -50,10 +51,6 @@ class TrainingModule(nn.Module):
             if name == "student" or name.startswith("_"):
                 raise
             return getattr(self.student, name)
-
-    def forward(self, batch: Batch) -> Outputs:
-        """Run every pass and head, and return the states, scores and token losses that `compute_loss` needs."""
-        raise NotImplementedError
 
     def activation_checkpointing_enable(self, **options: Any) -> None:
         """Checkpoint the student's layers, and those of any language model among the heads."""
@@ -69,7 +66,9 @@ class TrainingModule(nn.Module):
         """Start a [`Branch`] on a batch's `trunk` and `fork`. Its steps feed `room` positions before the `tail`."""
         compiled = self.compiled_step if self.training and torch.is_grad_enabled() else None
         # A compiled step must not depend on the batch's tail, which then finds its own room.
-        room += 0 if compiled else batch["tail"]["shapes"][0][1]
+        if compiled is None:
+            _, tail_width = batch["tail"]["shapes"][0]
+            room += tail_width
         return Branch(self.student.backbone, batch["trunk"], batch["fork"], first, all_layers, room, compiled)
 
     def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
@@ -89,7 +88,7 @@ class TrainingModule(nn.Module):
         trained = (parameter for parameter in self.parameters() if parameter.requires_grad)
         return count_parameters(self.parameters()), count_parameters(trained)
 
-    def is_finite(self, accelerator: Any) -> bool:
+    def is_finite(self, accelerator: Accelerator) -> bool:
         """Whether all that trains is finite, on every rank."""
         tensors = [getattr(tensor, "ds_tensor", tensor).detach() for tensor in self.trained_tensors().values()]
         broken = torch.stack([(~tensor.isfinite()).any().to(accelerator.device) for tensor in tensors]).sum()
@@ -101,8 +100,11 @@ class TrainingModule(nn.Module):
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.to(device))
 
-    def average_statistics(self, accelerator: Any) -> None:
+    def average_statistics(self, accelerator: Accelerator) -> None:
         """Give every rank the same BatchNorm statistics, so that one checkpoint stands for all."""
-        for module in self.heads.modules() if accelerator.num_processes > 1 else ():
-            for buffer in module.buffers() if isinstance(module, nn.BatchNorm1d) else ():
-                buffer.copy_(mean_over_ranks(buffer.float(), accelerator))
+        if accelerator.num_processes == 1:
+            return
+        for module in self.heads.modules():
+            if isinstance(module, nn.BatchNorm1d):
+                for buffer in module.buffers():
+                    buffer.copy_(mean_over_ranks(buffer.float(), accelerator))

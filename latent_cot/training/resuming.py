@@ -2,16 +2,20 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from dataclasses import MISSING, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from torch.optim.lr_scheduler import LambdaLR
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState
+from transformers.trainer import TRAINER_STATE_NAME
+from transformers.trainer_callback import ExportableState
 
 from ..errors import LatentCoTError
+from ..files import JSONObject
 from ..storage import Checkpoint
-from .config import LatentCoTTrainingConfig
+from .training_config import LatentCoTTrainingConfig
 
 logger = logging.getLogger(__name__)
 
@@ -20,14 +24,8 @@ POSITION = (
     *("training data", "effective batch size", "seed", "data_seed", "max_length"),
     *("train_sampling_strategy", "dataloader_drop_last"),
 )
-SCHEDULE = (
-    "learning_rate",
-    "lr_scheduler_type",
-    "lr_scheduler_kwargs",
-    "warmup_steps",
-    "max_steps",
-    "num_train_epochs",
-)
+LEARNING_RATE = ("learning_rate", "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps")
+SCHEDULE = (*LEARNING_RATE, "max_steps", "num_train_epochs")
 # With the method's own settings, those whose change alters what is learned.
 RECORDED = (*SCHEDULE, *POSITION, "max_grad_norm", "bf16", "fp16", "per_device_train_batch_size", "lora_dropout")
 # The adapters' targets show in the tensors' names.
@@ -40,17 +38,26 @@ NOT_COMPARED = (
     "target_parameters",
 )
 PROMPT = ("use_chat_template", "prompt_template", "prompt_prefix_ids", "prompt_suffix_ids")
-Change = dict[str, Any]
+Setting = bool | float | str | list | dict | None
 
 
-def _refusal(place: Path, name: str, before: Any, now: Any) -> LatentCoTError:
+class Change(TypedDict):
+    """A setting that a resumed run has changed, and the step from which its new value holds."""
+
+    name: str
+    before: Setting
+    after: Setting
+    step: int
+
+
+def _refusal(place: Path, name: str, before: Setting, now: Setting) -> LatentCoTError:
     return LatentCoTError(
         f"{place} belongs to another run, and does not fit this model: its {name} is {before}, not {now}. "
         "Use the settings that it started with, or give it as the model of a new run."
     )
 
 
-def check_identity(place: Path, stored: dict[str, Any], identity: dict[str, Any], args: Any) -> None:
+def check_identity(place: Path, stored: JSONObject, identity: JSONObject, args: LatentCoTTrainingConfig) -> None:
     """Refuse what a run with another `run_identity` has stored."""
     for name, value in identity.items():
         if stored.get(name, value) != value and not (name in POSITION and args.ignore_data_skip):
@@ -58,7 +65,7 @@ def check_identity(place: Path, stored: dict[str, Any], identity: dict[str, Any]
 
 
 def changed_settings(
-    checkpoint: Checkpoint, args: LatentCoTTrainingConfig, adapters: dict[str, Any] | None, own_schedule: bool
+    checkpoint: Checkpoint, args: LatentCoTTrainingConfig, adapters: JSONObject | None, own_schedule: bool
 ) -> list[Change]:
     """The changes that will be applied. `own_schedule` says whether the settings still decide the learning rate."""
     about = checkpoint.about
@@ -66,33 +73,60 @@ def changed_settings(
         raise LatentCoTError(f"{checkpoint.path} was saved with save_only_model, so it can only be exported.")
     if bool(about["peft_config"]) != bool(adapters):
         raise _refusal(checkpoint.path, "use_peft", bool(about["peft_config"]), bool(adapters))
-    defaults = {item.name: item.default for item in fields(args) if item.name in args.own_fields()}
-    before = {name: value for name, value in defaults.items() if value is not MISSING} | about["settings"]
-    before, now = before | (about["peft_config"] or {}), json.loads(json.dumps(args.to_dict(), default=str))
+    # A setting that the checkpoint's release did not have was at its default.
+    own_fields = [item for item in fields(args) if item.name in args.own_fields()]
+    defaults = {item.name: item.default for item in own_fields if item.default is not MISSING}
+    before = defaults | about["settings"] | (about["peft_config"] or {})
+    now = json.loads(json.dumps(args.to_dict(), default=str))
     now |= {name: value for name, value in (adapters or {}).items() if name not in NOT_COMPARED}
-    fixed = {*args.fixed_on_resume, *(adapters or ()), *(() if args.ignore_data_skip else POSITION)} - {"lora_dropout"}
-    fixed |= set() if own_schedule else set(SCHEDULE[:4])
+
+    fixed = {*args.fixed_on_resume, *(adapters or ())} - {"lora_dropout"}
+    if not args.ignore_data_skip:
+        fixed.update(POSITION)
+    if not own_schedule:
+        fixed.update(LEARNING_RATE)
     changes = []
-    for name in [name for name, value in now.items() if before.get(name, value) != value]:
+    for name, value in now.items():
+        if before.get(name, value) == value:
+            continue
         if name in fixed:
             raise _refusal(checkpoint.path, name, before[name], now[name])
         if name in RECORDED or name in args.own_fields():
             logger.warning(f"{name} was {before[name]} until step {about['step']}, and is {now[name]} from there on.")
-            changes.append({"name": name, "before": before[name], "after": now[name], "step": about["step"]})
+            changes.append(Change(name=name, before=before[name], after=value, step=about["step"]))
     return changes
 
 
-class ApplySettings(TrainerCallback):
+def save_trainer_state(
+    state: TrainerState, callbacks: Sequence[TrainerCallback], folder: Path, final: Path, writes: bool
+) -> None:
+    """Write the trainer's state, with that of its callbacks, into the `folder` that will be named `final`."""
+    best = final.with_name(f"checkpoint-{state.best_global_step}")
+    if best == final or best.exists():
+        state.best_model_checkpoint = str(best)
+    stateful = [callback for callback in callbacks if isinstance(callback, ExportableState)]
+    for name in {type(callback).__name__ for callback in stateful}:
+        states = [callback.state() for callback in stateful if type(callback).__name__ == name]
+        state.stateful_callbacks[name] = states if len(states) > 1 else states[0]
+    if writes:
+        state.save_to_json(str(folder / ".state"))
+        (folder / ".state").replace(folder / TRAINER_STATE_NAME)
+
+
+class ApplySettingsCallback(TrainerCallback):
     """The stock trainer takes the learning rate and the intervals from a checkpoint. This puts the settings back."""
 
     def __init__(self) -> None:
         self.changes: list[Change] = []
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, lr_scheduler: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: LatentCoTTrainingConfig, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """The checkpoint has been loaded by now."""
         state.compute_steps(args, state.max_steps)
         state.train_batch_size = args.train_batch_size
         changes = {change["name"]: change for change in self.changes if change["step"] == state.global_step}
-        scheduler = getattr(lr_scheduler, "scheduler", lr_scheduler)
+        scheduler = getattr(kwargs["lr_scheduler"], "scheduler", kwargs["lr_scheduler"])
         if changes.keys().isdisjoint(SCHEDULE) or not isinstance(scheduler, LambdaLR):
             return
         for number, group in enumerate(scheduler.optimizer.param_groups):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch.utils.data import get_worker_info
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 
 class WorkerShield:
@@ -25,12 +25,12 @@ class WorkerShield:
             signal.signal(signal.SIGTERM, lambda *_: self.up or os._exit(0))
 
 
-class SaveOnTermination(TrainerCallback):
+class SaveOnTerminationCallback(TrainerCallback):
     """After SIGTERM on any rank, all ranks finish the step, save, and stop."""
 
     def __init__(self) -> None:
         self.received = self.stopped = False
-        self.group: Any = None
+        self.group: dist.ProcessGroup | None = None
         self._shield: WorkerShield | None = None
 
     def shield(self) -> WorkerShield:
@@ -60,7 +60,8 @@ class SaveOnTermination(TrainerCallback):
             self._raise_shield(False)
             signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
+        """Ask the ranks whether any of them has had the signal."""
         self.stopped = self.received
         if self.group is not None:
             votes = torch.tensor(int(self.received))

@@ -1,7 +1,6 @@
 """Every field of `TrainingArguments` is supported and tested, or refused. A test fails on one that is in neither."""
 
 from dataclasses import MISSING, fields
-from typing import Any
 
 from transformers import TrainingArguments
 
@@ -53,7 +52,7 @@ OLD_CHECKPOINTING_NAMES = not hasattr(TrainingArguments, "activation_checkpointi
 ACCELERATOR = {"split_batches": False, "dispatch_batches": False, "even_batches": True, "use_seedable_sampler": True}
 
 
-def check_fields(args: Any) -> None:
+def check_fields(args: TrainingArguments) -> None:
     """Before transformers completes the settings: refuse a refused or unknown field that is not at its default."""
     for item in fields(TrainingArguments):
         value = getattr(args, item.name, None)
@@ -66,17 +65,19 @@ def check_fields(args: Any) -> None:
         raise LatentCoTError(f"optim={args.optim} is not supported: it takes gradients over. Use another optimiser.")
 
 
-def check_completed_fields(args: Any) -> None:
+def check_completed_fields(args: TrainingArguments) -> None:
     """After that, when options that came as text or as a file have been read."""
     if OLD_CHECKPOINTING_NAMES:
         for new in ("activation_checkpointing", "activation_checkpointing_kwargs"):
             old = new.replace("activation", "gradient")
             vars(args).update(dict.fromkeys((new, old), getattr(args, new) or getattr(args, old)))
     for name in ("activation_checkpointing_kwargs", "gradient_checkpointing_kwargs"):
-        if isinstance(options := getattr(args, name, None), dict) and options.setdefault("use_reentrant", False):
+        options = getattr(args, name, None)
+        if isinstance(options, dict) and options.setdefault("use_reentrant", False):
             raise LatentCoTError("Reentrant checkpointing loses the latents' gradients. Set use_reentrant=False.")
     config = args.accelerator_config
-    for name in [name for name, value in ACCELERATOR.items() if bool(getattr(config, name)) != value]:
-        raise LatentCoTError(f"accelerator_config's {name} is not supported: each rank packs its own batches.")
+    for name, value in ACCELERATOR.items():
+        if bool(getattr(config, name)) != value:
+            raise LatentCoTError(f"accelerator_config's {name} is not supported: each rank packs its own batches.")
     if "num_steps" in (config.gradient_accumulation_kwargs or {}):
         raise LatentCoTError("accelerator_config's num_steps is not supported. Set gradient_accumulation_steps.")

@@ -7,51 +7,54 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from datasets import Dataset
+from huggingface_hub import CommitInfo
 from peft import PeftConfig
-from torch import Tensor
-from transformers import Trainer, TrainerCallback, set_seed
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader, Sampler
+from transformers import PreTrainedTokenizerBase, Trainer, TrainerCallback, TrainerControl, set_seed
+from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
-from ..data import Encoder, Row, TextFormat
+from ..data import DataSource, Encoder, Row, TextFormat
 from ..data.loading import describe, hub_id_of
 from ..engine import prepare_backbone
 from ..errors import LatentCoTError
-from ..files import versions, write_lines
+from ..files import JSONObject, versions, write_lines
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters
-from ..model.weights import gathered
+from ..model.weights import count_parameters, gathered
 from ..portable.modeling_latent_cot import CARD
 from ..storage import Checkpoint, Run, export, publishing
-from ..storage.checkpoint import CheckpointWriter, assign, check_fit
+from ..storage.checkpoint import CheckpointWriter, check_fit, load_trained_tensors
 from ..storage.export import card_in, name_in_card
-from ..storage.restoring import rehearse
-from . import evaluating, preparing, resuming
-from .compiling import compiled_step
-from .config import LatentCoTTrainingConfig
-from .corpus import Collator, Corpus, LengthGroups
-from .integrations import hand_over_the_student
-from .lean_layers import draw_as_released, streamline
-from .module import Batch, Outputs, TrainingModule
-from .monitoring import CollapseWatch, Meter, count_parameters, latent_statistics, mean_over_ranks, save_state
-from .records import Record, card_metadata, lineage
-from .signals import SaveOnTermination
+from ..storage.restoring import check_round_trip
+from ..storage.run import Resume
+from . import model_setup, resuming
+from .batches import Batch, Collator, Counts, LengthGroupedSampler, Loss, Outputs, Terms
+from .corpus import Corpus, LengthLimit
+from .evaluation_loop import EvaluatedBatch, eval_autocast, eval_dataloader, gather_results, generate_answers
+from .integrations import make_tracker_save_student
+from .lean_layers import use_lean_layers
+from .module import TrainingModule
+from .monitoring import CollapseWatch, Meter, latent_statistics, mean_over_ranks
+from .signals import SaveOnTerminationCallback
+from .torch_compile import compiled_step
+from .training_config import LatentCoTTrainingConfig
+from .training_record import TrainingRecord, base_model_record, card_metadata
 
 logger = logging.getLogger(__name__)
 
-# For each per-token term, the mean number of its tokens in a micro-batch of this optimiser step, over all ranks.
-Counts = dict[str, Tensor] | None
-
-
-def token_mean(losses: Tensor, name: str, counts: Counts) -> Tensor:
-    """Average token losses (M,) so that the gradient is the same however a step is split into batches and ranks."""
-    return losses.sum() / (max(len(losses), 1) if counts is None else counts[name])
+SIGTERM_STATUS = 143
 
 
 class LatentCoTTrainer(Trainer):
@@ -68,68 +71,80 @@ class LatentCoTTrainer(Trainer):
             ids, and the reference answers' ids, padded with -100.
     """
 
+    # What a method declares.
     method: ClassVar[str]
     config_class: ClassVar[type[LatentCoTTrainingConfig]]
-    needs_steps: ClassVar[bool] = False
-    # False where the loss needs labels that only the training examples have.
-    evaluates_loss: ClassVar[bool] = True
+    needs_steps: ClassVar[bool] = False  # whether its chains must come as lists of steps
+    evaluates_loss: ClassVar[bool] = True  # false where the loss needs labels that only the training examples have
+    has_earlier_stages: ClassVar[bool] = False  # whether it overrides `run_earlier_stages`
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
+
+    # `Trainer`'s own attributes that this class sets too.
+    model: TrainingModule
+    train_dataset: Dataset
+    eval_dataset: Dataset
+    optimizer: Optimizer | None
+    control: TrainerControl
     hub_model_id: str | None
-    control: Any
-    examples: Any
+
+    # What the constructor settles.
+    peft_config: PeftConfig | None
+    encoder: Encoder
+    corpus: Corpus
+    continues_same_method: bool  # whether this method has trained the model before
+    _most_latents: int  # `config.num_latents` at the start, which a curriculum then changes
+    _optimizer_was_given: bool
+    _run: Run
+    _publisher: publishing.Publisher
+    _on_termination: SaveOnTerminationCallback
+    _on_resume: resuming.ApplySettingsCallback
+
+    # What a run changes.
+    record: TrainingRecord
+    train_meter: Meter
+    eval_meter: Meter
+    _meter_weight: float  # of the micro-batch that `report` is about to be given
+    _checkpoint_writer: CheckpointWriter  # made by `train()`
+    _saved_step: int | None
 
     def __init__(
         self,
-        model: Any,
+        model: model_setup.ModelInput,
         args: LatentCoTTrainingConfig | None = None,
         *,
-        train_dataset: Any = None,
-        eval_dataset: Any = None,
-        processing_class: Any = None,
+        train_dataset: DataSource | None = None,
+        eval_dataset: DataSource | dict[str, DataSource] | None = None,
+        processing_class: PreTrainedTokenizerBase | None = None,
         peft_config: PeftConfig | None = None,
         **kwargs: Any,
     ) -> None:
-        self.args = args = self.config_class() if args is None else args
-        if not isinstance(args, self.config_class):
-            raise LatentCoTError(f"args must be a {self.config_class.__name__}, not a {type(args).__name__}.")
-        for name in {"data_collator", "model_init", "compute_loss_func"} & {k for k, v in kwargs.items() if v}:
-            raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
-        if args.deepspeed and "LOCAL_RANK" not in os.environ:
-            raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
-        model, self.peft_config = preparing.as_student(model, args.seed), peft_config
-        preparing.check_placement(model, peft_config is not None, args)
-        about = lineage(model)
-        limits = self._set_up_student(model, processing_class or model.tokenizer or model.stored_tokenizer)
-        with args.main_process_first(desc="encoding"):
-            self.corpus = Corpus(train_dataset, eval_dataset, limits)
-            if self.encoder.format.has_chain:
-                self.corpus.check_chains(self.method, self.needs_steps)
-            self.train_dataset, self.eval_dataset = self.corpus.encode(self.encoder)
-        self.examples, self.record = self.corpus.examples, Record(self.corpus.record | about)
+        self.args = self.config_class() if args is None else args
+        self.peft_config = peft_config
+        self._check_arguments(kwargs)
+        self.train_meter = Meter()
+        self.eval_meter = Meter()
+        self._meter_weight = 1.0
+        self._saved_step = None
+        self._optimizer_was_given = any(kwargs.get("optimizers") or ())
+        self._run = Run(self.args.output_dir)
+        self._publisher = publishing.Publisher()
+        self._on_termination = SaveOnTerminationCallback()
+        self._on_resume = resuming.ApplySettingsCallback()
 
-        # Adapters and heads start from the run's seed, whatever was drawn before.
-        set_seed(args.seed)
-        prepare_backbone(model.backbone)
-        preparing.choose_what_trains(model, peft_config)
-        rehearse(model)
-        module = self.build_module(model)
-        preparing.set_precision(module, args)
-        streamline(module)
-
-        self.train_meter, self.eval_meter, self._weight = Meter(), Meter(), 1.0
-        self._termination, self._resumed = SaveOnTermination(), resuming.ApplySettings()
-        self._draws_as_released = False
-        self._given_optimizer = any(kwargs.get("optimizers") or ())
-        self._publisher, self._run = publishing.Publisher(), Run(args.output_dir)
-        shield = self._termination.shield() if args.dataloader_num_workers else None
-        collator = Collator(self.batch_layout(model), args.include_num_input_tokens_seen != "no", shield)
-        data = {"train_dataset": self.train_dataset, "eval_dataset": self.eval_dataset, "data_collator": collator}
-        super().__init__(module, args, processing_class=model.tokenizer, **kwargs | data)
-        module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset)
-        self._run.writes, self._run.wait = args.should_save, self.accelerator.wait_for_everyone
-        for callback in [self._resumed, *self.own_callbacks(), CollapseWatch(), self._termination]:
-            self.add_callback(callback)
+        student = model_setup.as_student(model, self.args.seed)
+        model_setup.check_placement(student, peft_config is not None, self.args)
+        tokenizer = processing_class or student.tokenizer or student.stored_tokenizer
+        if tokenizer is None:
+            raise LatentCoTError("No tokenizer was found beside the backbone. Pass it as processing_class.")
+        self.continues_same_method = student.config.method == self.method
+        self.encoder = self._make_encoder(tokenizer, student.config)
+        base_model = base_model_record(student)
+        self._configure_student(student, tokenizer, self._model_settings(student))
+        self._most_latents = student.config.num_latents
+        self._read_data(train_dataset, eval_dataset, self._length_limit(student.config))
+        self.record = TrainingRecord(self.corpus.record | base_model)
+        self._init_stock_trainer(self._prepare_module(student), kwargs)
 
     # What a method defines.
 
@@ -137,11 +152,13 @@ class LatentCoTTrainer(Trainer):
         """How an example is written."""
         return TextFormat()
 
-    def inference_settings(self, model: LatentCoTForCausalLM) -> dict[str, Any]:
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
         """The model config's fields that this method sets. The default is a fixed number of projected latents."""
-        overrides = {name: getattr(self.args, name) for name in ("num_latents", "projector_hidden_size")}
         settings = {"feedback": "projector", "use_markers": True}
-        return settings | {name: value for name, value in overrides.items() if value is not None}
+        for name in ("num_latents", "projector_hidden_size"):
+            if getattr(self.args, name) is not None:
+                settings[name] = getattr(self.args, name)
+        return settings
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch] | None:
         """The function that turns encoded rows into index plans, or `None` if `plan_batch` does it.
@@ -165,29 +182,41 @@ class LatentCoTTrainer(Trainer):
     def run_earlier_stages(self) -> None:
         """What must be trained before this trainer's own steps, or be loaded again when they are resumed."""
 
-    def run_identity(self) -> dict[str, Any]:
+    def run_identity(self) -> JSONObject:
         """What must be the same for stored weights to continue this run."""
         return {
             "method": self.method,
             "num_latents": self._most_latents,
             "num_iterations": self.model.config.num_iterations,
             "use of DeepSpeed": self.is_deepspeed_enabled,
-            "training data": self.corpus.hash,
+            "training data": self.corpus.content_hash,
             "effective batch size": self.args.examples_per_step,
         }
 
     # What a method may call.
+
+    @property
+    def examples(self) -> Dataset:
+        """The training examples as text. `train_dataset` holds their tokens."""
+        return self.corpus.examples
+
+    @property
+    def run(self) -> Run:
+        """The owner of `output_dir`."""
+        self._run.path = Path(self.args.output_dir)
+        return self._run
 
     def step_generator(self, micro_step: int | None) -> np.random.Generator:
         """Random numbers for `plan_batch` that a resumed run repeats, and that differ between ranks."""
         place = [] if micro_step is None else [1 + self.state.global_step, micro_step, self.args.process_index]
         return np.random.default_rng([self.args.seed, *place])
 
-    def report(self, loss: Tensor, terms: dict[str, Any], outputs: Outputs, return_outputs: bool) -> Any:
+    def report(self, loss: Tensor, terms: Terms, outputs: Outputs, return_outputs: bool) -> Loss:
         """The last line of a method's `compute_loss`: records the terms for the next log line."""
         if "latents" in outputs:
-            terms = terms | latent_statistics(outputs["latents"])
-        (self.train_meter if self.model.training else self.eval_meter).add(terms, self._weight)
+            terms = {**terms, **latent_statistics(outputs["latents"])}
+        meter = self.train_meter if self.model.training else self.eval_meter
+        meter.add(terms, self._meter_weight)
         return (loss, outputs) if return_outputs else loss
 
     def extra_parameters(self) -> dict[str, int]:
@@ -196,150 +225,212 @@ class LatentCoTTrainer(Trainer):
         kept = count_parameters(student.parameters()) - count_parameters(student.backbone.parameters())
         return {"inference_parameters": kept, "training_parameters": count_parameters(self.model.heads.parameters())}
 
-    # Set-up.
-
-    def _encoder_for(self, tokenizer: Any, earlier: LatentCoTConfig) -> Encoder:
-        """Where the format is the same, the prompt stays the one that `earlier` was trained with, date and all."""
-        chat = earlier.use_chat_template if self.args.use_chat_template is None else self.args.use_chat_template
-        encoder = Encoder(tokenizer, replace(self.text_format(), use_chat_template=chat))
-        if earlier.method == self.method:
-            encoder.keep_prompt(earlier.to_dict())
-        return encoder
-
-    def _set_up_student(self, model: LatentCoTForCausalLM, tokenizer: Any) -> tuple[int, int]:
-        """Returns the most positions that an example may take, and how many of them are latents and markers."""
-        if tokenizer is None:
-            raise LatentCoTError("No tokenizer was found beside the backbone. Pass it as processing_class.")
-        args, config = self.args, model.config
-        self.encoder = self._encoder_for(tokenizer, config)
-        preparing.attach_tokenizer(model, tokenizer)
-        model.documents.pop(CARD, None)
-        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0, "num_iterations": None}
-        settings |= {} if args.collapse_spaces is None else {"collapse_spaces": args.collapse_spaces}
-        preparing.configure(
-            model, settings | self.encoder.inference_settings() | self.inference_settings(model), args.seed
-        )
-        if args.num_latents not in (None, config.num_latents):
-            logger.warning(f"Ignoring num_latents={args.num_latents}: {self.method} sets its own.")
-        self.continues, config.method, self._most_latents = (
-            config.method == self.method,
-            self.method,
-            config.num_latents,
-        )
-        model.generation_config.max_new_tokens = args.max_new_tokens or self.default_max_new_tokens
-        if args.use_latents is not None:
-            model.generation_config.use_latents = args.use_latents
-        positions = getattr(config.text_config, "max_position_embeddings", None) or args.max_length
-        # A variable number of latents stands for the chain, and is never longer than it.
-        fixed = config.num_latents if config.stop_token_id is None else 0
-        return min(args.max_length, positions), fixed + 2 * config.use_markers
-
-    def get_decay_parameter_names(self, model: Any) -> list[str]:
-        """Every weight matrix decays. Biases and the scales of any kind of norm do not."""
-        return [name for name, value in model.named_parameters() if len(getattr(value, "ds_shape", value.shape)) > 1]
-
-    @property
-    def run(self) -> Run:
-        """The owner of `output_dir`."""
-        self._run.path = Path(self.args.output_dir)
-        return self._run
-
     def update_record(self) -> None:
         """Bring the model's `training_record` up to date."""
         self.record.write_into(self.model.student, self.args, self.state.global_step)
 
+    # The steps of the constructor.
+
+    def _check_arguments(self, stock_arguments: dict[str, Any]) -> None:
+        if not isinstance(self.args, self.config_class):
+            raise LatentCoTError(f"args must be a {self.config_class.__name__}, not a {type(self.args).__name__}.")
+        for name in ("data_collator", "model_init", "compute_loss_func"):
+            if stock_arguments.get(name):
+                raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
+        if self.args.deepspeed and "LOCAL_RANK" not in os.environ:
+            raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
+
+    def _make_encoder(self, tokenizer: PreTrainedTokenizerBase, earlier: LatentCoTConfig) -> Encoder:
+        """Where the format is the same, the prompt stays the one that `earlier` was trained with, date and all."""
+        chat = earlier.use_chat_template if self.args.use_chat_template is None else self.args.use_chat_template
+        encoder = Encoder(tokenizer, replace(self.text_format(), use_chat_template=chat))
+        if earlier.method == self.method:
+            encoder.keep_prompt(earlier)
+        return encoder
+
+    def _model_settings(self, student: LatentCoTForCausalLM) -> JSONObject:
+        """All that this run will write into the model's config."""
+        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0, "num_iterations": None}
+        if self.args.collapse_spaces is not None:
+            settings["collapse_spaces"] = self.args.collapse_spaces
+        return settings | self.encoder.inference_settings() | self.inference_settings(student)
+
+    def _length_limit(self, config: LatentCoTConfig) -> LengthLimit:
+        positions = getattr(config.text_config, "max_position_embeddings", None) or self.args.max_length
+        # A variable number of latents stands for the chain, and is never longer than it.
+        latents = config.num_latents if config.stop_token_id is None else 0
+        markers = 2 if config.use_markers else 0
+        return LengthLimit(min(self.args.max_length, positions), latents + markers)
+
+    def _read_data(
+        self, train: DataSource | None, evaluation: DataSource | dict[str, DataSource] | None, limit: LengthLimit
+    ) -> None:
+        with self.args.main_process_first(desc="encoding"):
+            self.corpus = Corpus(train, evaluation, limit)
+            if self.encoder.format.has_chain:
+                self.corpus.check_chains(self.method, self.needs_steps)
+            self.train_dataset, self.eval_dataset = self.corpus.encode(self.encoder)
+
+    def _configure_student(
+        self, student: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, settings: JSONObject
+    ) -> None:
+        args = self.args
+        model_setup.attach_tokenizer(student, tokenizer)
+        model_setup.configure(student, settings, args.seed)
+        student.config.method = self.method
+        student.documents.pop(CARD, None)
+        student.generation_config.max_new_tokens = args.max_new_tokens or self.default_max_new_tokens
+        if args.use_latents is not None:
+            student.generation_config.use_latents = args.use_latents
+        if args.num_latents not in (None, student.config.num_latents):
+            logger.warning(f"Ignoring num_latents={args.num_latents}: {self.method} sets its own.")
+
+    def _prepare_module(self, student: LatentCoTForCausalLM) -> TrainingModule:
+        # Adapters and heads start from the run's seed, whatever was drawn before.
+        set_seed(self.args.seed)
+        prepare_backbone(student.backbone)
+        model_setup.choose_what_trains(student, self.peft_config)
+        check_round_trip(student)
+        module = self.build_module(student)
+        model_setup.set_precision(module, self.args)
+        use_lean_layers(module)
+        return module
+
+    def _init_stock_trainer(self, module: TrainingModule, stock_arguments: dict[str, Any]) -> None:
+        args = self.args
+        stock_arguments["data_collator"] = Collator(
+            self.batch_layout(module.student),
+            counts_tokens=args.include_num_input_tokens_seen != "no",
+            shield=self._on_termination.shield() if args.dataloader_num_workers else None,
+        )
+        super().__init__(
+            module,
+            args,
+            train_dataset=self.train_dataset,
+            eval_dataset=self.eval_dataset,
+            processing_class=module.student.tokenizer,
+            **stock_arguments,
+        )
+        module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset)
+        self._run.writes = args.should_save
+        self._run.wait = self.accelerator.wait_for_everyone
+        for callback in [self._on_resume, *self.own_callbacks(), CollapseWatch(), self._on_termination]:
+            self.add_callback(callback)
+
     # Training.
 
-    def _take_over(self, checkpoint: Checkpoint) -> None:
+    def get_decay_parameter_names(self, model: nn.Module) -> list[str]:
+        """Every weight matrix decays. Biases and the scales of any kind of norm do not."""
+        return [name for name, value in model.named_parameters() if len(getattr(value, "ds_shape", value.shape)) > 1]
+
+    def _adopt_checkpoint(self, checkpoint: Checkpoint) -> None:
         """Check that the checkpoint continues this run, and go on with its prompt."""
-        args, student = self.args, self.model.student
+        args = self.args
+        student = self.model.student
         resuming.check_identity(checkpoint.path, checkpoint.about["identity"], self.run_identity(), args)
         adapters = describe_adapters(student.backbone)["peft_config"]
-        changes = resuming.changed_settings(
-            checkpoint, args, adapters, not self._given_optimizer and args.sets_schedule
-        )
+        own_schedule = args.sets_schedule and not self._optimizer_was_given
+        changes = resuming.changed_settings(checkpoint, args, adapters, own_schedule)
         check_fit(checkpoint.path, checkpoint.tensors, self.model, self.model.trained_tensors())
+
         stored = LatentCoTConfig.from_pretrained(checkpoint.path)
-        encoder = self._encoder_for(self.processing_class, stored)
-        prompt = {name: encoder.prompt_settings()[name] for name in resuming.PROMPT}
-        resuming.check_identity(checkpoint.path, stored.to_dict(), prompt, args)
-        if encoder.prompt_settings() != self.encoder.prompt_settings():
+        encoder = self._make_encoder(self.processing_class, stored)
+        prompt = encoder.prompt_settings()
+        resuming.check_identity(checkpoint.path, stored.to_dict(), {key: prompt[key] for key in resuming.PROMPT}, args)
+        if prompt != self.encoder.prompt_settings():
             self.encoder = encoder
-            student.config.update(encoder.prompt_settings())
+            student.config.update(prompt)
             with args.main_process_first(desc="encoding"):
                 self.train_dataset, self.eval_dataset = self.corpus.encode(encoder)
-        self._resumed.changes, self.record.changes = changes, checkpoint.about.get("changes", []) + changes
+        self._on_resume.changes = changes
+        self.record.changes = checkpoint.about.get("changes", []) + changes
 
-    def _begin(self, resume: Any) -> str | None:
+    def _begin_run(self, resume: Resume) -> Path | None:
         """Every check, and only then the first change to the folder. Returns the checkpoint to start from."""
-        args, start = self.args, self.run.starting_point(resume, self.args.overwrite_output_dir)
+        args = self.args
+        start = self.run.starting_point(resume, args.overwrite_output_dir)
         if self.deepspeed is not None:
             raise LatentCoTError(
                 "DeepSpeed trains once in a process. Start the run again, and resume or load it there."
             )
-        self._resumed.changes, self.record.changes, self.record.results = [], [], {}
-        self._writer, checkpoint = CheckpointWriter(self.model, self.run.path), start and Checkpoint.read(start)
-        staged = type(self).run_earlier_stages is not LatentCoTTrainer.run_earlier_stages
-        if checkpoint:
-            self._take_over(checkpoint)
-            checkpoint.check_frozen({} if staged else self._writer.sample)
+        self._on_resume.changes = []
+        self.record = TrainingRecord(self.record.about)
+        self.train_meter = Meter()
+        self._checkpoint_writer = CheckpointWriter(self.model, self.run.path)
+        checkpoint = None if start is None else Checkpoint.read(start)
+        self._saved_step = None if checkpoint is None else checkpoint.about["step"]
+        if checkpoint is not None:
+            self._adopt_checkpoint(checkpoint)
+            if not self.has_earlier_stages:
+                checkpoint.check_frozen(self._checkpoint_writer.sample)
         for callback in self.callback_handler.callbacks:
-            hand_over_the_student(callback, self.model.student)
-        about = {"effective_batch_size": args.examples_per_step, "seed": args.seed, "devices": args.world_size}
-        about |= {"versions": versions(), "settings": args.to_dict(), "changes": self.record.changes}
-        self.run.begin(start, resume, about | self.corpus.record, self.corpus.questions)
-        if staged:
-            self.run_earlier_stages()
-            self._writer = CheckpointWriter(self.model, self.run.path)
-            if checkpoint:
-                checkpoint.check_frozen(self._writer.sample)
-        self._draws_as_released = bool(checkpoint and checkpoint.about.get("draws_as_released", True))
-        draw_as_released(self.model, self._draws_as_released)
-        self._saved_step, self.train_meter = checkpoint and checkpoint.about["step"], Meter()
-        return None if start is None else str(start)
+            make_tracker_save_student(callback, self.model.student)
 
-    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        about = {
+            "effective_batch_size": args.examples_per_step,
+            "seed": args.seed,
+            "devices": args.world_size,
+            "versions": versions(),
+            "settings": args.to_dict(),
+            "changes": self.record.changes,
+        }
+        self.run.begin(start, resume, about | self.corpus.record, self.corpus.question_hashes)
+        if self.has_earlier_stages:
+            # They give the model its frozen weights.
+            self.run_earlier_stages()
+            self._checkpoint_writer = CheckpointWriter(self.model, self.run.path)
+            if checkpoint is not None:
+                checkpoint.check_frozen(self._checkpoint_writer.sample)
+        return start
+
+    def train(self, resume_from_checkpoint: Resume = None, *args: Any, **kwargs: Any) -> TrainOutput:
         """Train. `resume_from_checkpoint=True` continues from the last whole checkpoint, if there is one.
 
         After SIGTERM it saves a checkpoint and raises `SystemExit(143)`.
         """
         resume = self.args.resume_from_checkpoint if resume_from_checkpoint is None else resume_from_checkpoint
-        checkpoint = self._begin(resume)
-        if self.lr_scheduler is not None and not self._given_optimizer:
+        start = self._begin_run(resume)
+        if self.lr_scheduler is not None and not self._optimizer_was_given:
             # The stock trainer would go on with the last run's moments and its learning rate.
             self.optimizer = None
         if self.is_deepspeed_enabled:
             self.model.move_buffers(self.args.device)
-        with self._termination.listening(self.args.world_size):
-            output = super().train(checkpoint, *args, **kwargs)
+        with self._on_termination.listening(self.args.world_size):
+            output = super().train(None if start is None else str(start), *args, **kwargs)
+
         self._publisher.wait()
-        if self._termination.stopped:
-            step = self.state.global_step
+        step = self.state.global_step
+        if self._on_termination.stopped:
             logger.warning(f"SIGTERM: saved step {step}. Continue with --resume_from_checkpoint true.")
-            raise SystemExit(143)
+            raise SystemExit(SIGTERM_STATUS)
         self._check_finite()
-        if self.args.load_best_model_at_end and self.state.best_global_step not in (None, self.state.global_step):
+        if self.args.load_best_model_at_end and self.state.best_global_step not in (None, step):
             self.record.results.clear()
         self.update_record()
         return output
 
-    def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: Any) -> tuple[list, Counts]:
+    def get_batch_samples(
+        self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device
+    ) -> tuple[list[Batch], Counts]:
         """The micro-batches of one optimiser step, and the `Counts` that `compute_loss` gets with each."""
         if self.state.global_step >= self.state.max_steps:
             # Resumed from its last step, the stock loop would take one more.
             self.control.should_training_stop = True
             return [], None
-        batches = [batch for _, batch in zip(range(num_batches), epoch_iterator, strict=False)]
-        batches = [self.plan_batch(batch, number) for number, batch in enumerate(batches)]
+        collated = list(islice(epoch_iterator, num_batches))
+        batches = [self.plan_batch(batch, micro_step) for micro_step, batch in enumerate(collated)]
         if not batches:
             return batches, None
-        self._weight, names = 1 / len(batches), list(batches[0]["counts"])
+        self._meter_weight = 1 / len(batches)
+        names = list(batches[0]["counts"])
         totals = torch.tensor([float(sum(batch["counts"][name] for batch in batches)) for name in names])
         means = totals.to(device, non_blocking=True) / len(batches)
-        means = mean_over_ranks(means, self.accelerator) if self.args.average_tokens_across_devices else means
+        if self.args.average_tokens_across_devices:
+            means = mean_over_ranks(means, self.accelerator)
         return batches, dict(zip(names, means.masked_fill(means == 0, 1), strict=True))
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        """`Trainer.log`, with the mean of each term that `report` was given since the last line."""
         if "loss" in logs:
             self._check_finite(logs["loss"])
             logs |= self.train_meter.take(self.accelerator)
@@ -347,105 +438,139 @@ class LatentCoTTrainer(Trainer):
 
     def _check_finite(self, loss: float | None = None) -> None:
         """Stop before weights that have diverged are saved. Every rank calls this."""
-        if not (self.model.is_finite(self.accelerator) if loss is None else math.isfinite(loss)):
-            intact = "".join(f"{path} is intact. " for path in self.run.checkpoints()[-1:])
-            raise LatentCoTError(
-                f"The loss or the weights are not finite by step {self.state.global_step}, so training stopped without "
-                f"saving them. {intact}Lower learning_rate, or train in bf16 or float32."
-            )
+        is_finite = self.model.is_finite(self.accelerator) if loss is None else math.isfinite(loss)
+        if is_finite:
+            return
+        checkpoints = self.run.checkpoints()
+        intact = f"{checkpoints[-1]} is intact. " if checkpoints else ""
+        raise LatentCoTError(
+            f"The loss or the weights are not finite by step {self.state.global_step}, so training stopped without "
+            f"saving them. {intact}Lower learning_rate, or train in bf16 or float32."
+        )
 
     # Evaluation.
 
-    def get_eval_dataloader(self, eval_dataset: Any = None) -> Any:
+    def get_eval_dataloader(self, eval_dataset: DataSource | None = None) -> DataLoader:
+        """The loader of `eval_dataset`, of the trainer's set of that name, or else of the trainer's only one."""
         if eval_dataset is None and self.eval_dataset is None:
             raise LatentCoTError("There is nothing to evaluate on. Pass an eval_dataset.")
         if isinstance(eval_dataset, str) and isinstance(self.eval_dataset, dict):
             eval_dataset = self.eval_dataset.get(eval_dataset, eval_dataset)
         return self.get_test_dataloader(self.eval_dataset if eval_dataset is None else eval_dataset)
 
-    def get_test_dataloader(self, test_dataset: Any) -> Any:
-        if not (isinstance(test_dataset, Dataset) and "question_ids" in test_dataset.column_names):
+    def get_test_dataloader(self, test_dataset: DataSource) -> DataLoader:
+        """A loader of anything that [`load_examples`] reads, or of rows that are encoded already."""
+        is_encoded = isinstance(test_dataset, Dataset) and "question_ids" in test_dataset.column_names
+        if not is_encoded:
             with self.args.main_process_first(desc="encoding"):
                 examples = self.corpus.read_for_evaluation(test_dataset)
                 test_dataset = self.corpus.encode_for_evaluation(examples, self.encoder)
-        return evaluating.loader_for(test_dataset, self.data_collator, self.args)
+        return eval_dataloader(test_dataset, self.data_collator, self.args)
 
     @torch.no_grad()
     def prediction_step(
-        self, model: Any, inputs: Batch, prediction_loss_only: bool, ignore_keys: Any = None
+        self, model: nn.Module, inputs: Batch, prediction_loss_only: bool, ignore_keys: list[str] | None = None
     ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
-        with evaluating.precision(self.accelerator, self.args, self.is_in_train):
-            planned = self._prepare_inputs(self.plan_batch(inputs, None)) if self.evaluates_loss else None
-            loss = planned and self.compute_loss(model, planned).cpu()
+        """A batch's loss, its generated ids (B, length), and the references' ids."""
+        loss = None
+        with eval_autocast(self.accelerator, self.args, self.is_in_train):
+            if self.evaluates_loss:
+                loss = self.compute_loss(model, self._prepare_inputs(self.plan_batch(inputs, None))).cpu()
             if prediction_loss_only:
                 return loss, None, None
-            answers = evaluating.generate_answers(self.model.student, inputs["examples"].rows, self.args)
+            answers = generate_answers(self.model.student, inputs["examples"].rows, self.args)
         return loss, answers, inputs["answer_ids"]
+
+    def _evaluate_batches(self, dataloader: DataLoader, num_rows: int) -> list[EvaluatedBatch]:
+        """This rank's share. A batch that only keeps it in step with the others is run, and does not count."""
+        args = self.args
+        evaluated = []
+        training_weight = self._meter_weight
+        for turn, batch in enumerate(dataloader):
+            rows = batch["examples"].rows
+            first_row = (turn * args.world_size + args.process_index) * args.per_device_eval_batch_size
+            counts = first_row < num_rows
+            self._meter_weight = len(rows) if counts else 0
+            results = self.prediction_step(self.model, batch, args.prediction_loss_only)
+            if counts:
+                evaluated.append(EvaluatedBatch(rows, *results))
+            self.control = self.callback_handler.on_prediction_step(args, self.state, self.control)
+        self._meter_weight = training_weight
+        return evaluated
 
     def evaluation_loop(
         self,
-        dataloader: Any,
+        dataloader: DataLoader,
         description: str,
         prediction_loss_only: bool | None = None,
-        ignore_keys: Any = None,
+        ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
-    ) -> Any:
+    ) -> EvalLoopOutput:
         """Only `args.prediction_loss_only` spares the answers: the stock `evaluate()` always asks for that."""
-        args, rows, answered, idle = self.args, dataloader.dataset, [], self.deepspeed is None
-        if idle and not self.place_model_on_device:
-            self.model.to(args.device)
+        rows: Dataset = dataloader.dataset
+        has_engine = self.deepspeed is not None
+        if not has_engine and not self.place_model_on_device:
+            self.model.to(self.args.device)
         self.model.eval().average_statistics(self.accelerator)
+        # A schedule-free optimiser evaluates other weights than it trains.
         getattr(self.optimizer, "eval", lambda: None)()
-        self.callback_handler.eval_dataloader, weight = dataloader, self._weight
+        self.callback_handler.eval_dataloader = dataloader
         # Until training has started DeepSpeed's engine, nothing else gathers what ZeRO-3 has partitioned.
-        with gathered(self.model.parameters() if idle else ()):
-            for turn, batch in enumerate(dataloader):
-                repeats = (turn * args.world_size + args.process_index) * args.per_device_eval_batch_size >= len(rows)
-                self._weight = 0 if repeats else len(batch["examples"].rows)
-                results = self.prediction_step(self.model, batch, args.prediction_loss_only)
-                answered += [] if repeats else [evaluating.Answered(batch["examples"].rows, *results)]
-                self.control = self.callback_handler.on_prediction_step(args, self.state, self.control)
-        self._weight, output = weight, evaluating.summarise(answered, len(rows), self)
+        with gathered(() if has_engine else self.model.parameters()):
+            evaluated = self._evaluate_batches(dataloader, len(rows))
+        output = gather_results(evaluated, len(rows), self)
+
         if "accuracy" in output.metrics:
-            result: Any = describe(rows) | {"hub_id": hub_id_of(rows), "accuracy": output.metrics["accuracy"]}
+            result: JSONObject = describe(rows) | {"hub_id": hub_id_of(rows), "accuracy": output.metrics["accuracy"]}
             self.record.results[result["dataset"], result["split"]] = self.state.global_step, result
             self.update_record()
-        metrics, prefix = self.eval_meter.take(self.accelerator) | output.metrics, f"{metric_key_prefix}_"
+        metrics = self.eval_meter.take(self.accelerator) | output.metrics
+        prefix = f"{metric_key_prefix}_"
         return output._replace(metrics={prefix + name.removeprefix(prefix): value for name, value in metrics.items()})
 
     # Exporting and publishing.
 
-    def _export(self, folder: Path, **metadata: Any) -> list[str]:
+    def _export(self, folder: Path, **metadata: str | list[str]) -> list[str]:
         self._check_finite()
         self.update_record()
         run = self.run if folder.resolve() == self.run.path.resolve() else Run(folder, self.run.writes, self.run.wait)
         run.claim_if_empty()
         return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, **metadata)
 
-    def _upload(self, folder: Path, consolation: str, message: str | None, card: str, **target: Any) -> Any:
-        own = {"repo_id": self.hub_model_id, "token": self.args.hub_token, "revision": self.args.hub_revision}
-        own |= {name: value for name, value in target.items() if value}
+    def _upload(
+        self,
+        folder: Path,
+        message: str | None,
+        local_card: str,
+        consolation: str,
+        token: str | None = None,
+        revision: str | None = None,
+    ) -> Future[CommitInfo]:
+        assert self.hub_model_id is not None
+        target = publishing.HubTarget(
+            self.hub_model_id, revision or self.args.hub_revision, token or self.args.hub_token
+        )
         self.control = self.callback_handler.on_push_begin(self.args, self.state, self.control)
-        refresh = partial(self.model.student.card_writer(), own["repo_id"], card)
-        return self._publisher.upload(folder, refresh, consolation, message, **own)
+        card = partial(self.model.student.card_writer(), target.repo_id, local_card)
+        return self._publisher.upload(folder, target, card, message, consolation)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Export the merged backbone, projector, markers, tokenizer, code and card. Every rank calls this."""
-        files = self._export(folder := Path(output_dir or self.args.output_dir))
+        folder = Path(output_dir or self.args.output_dir)
+        files = self._export(folder)
         if self.args.push_to_hub and not _internal_call and self.is_world_process_zero():
-            safe = f"The export is safe in {folder}."
-            self._upload(publishing.snapshot(folder, files), safe, "Model save", card_in(folder)).result()
+            copy = publishing.snapshot(folder, files)
+            self._upload(copy, "Model save", card_in(folder), f"The export is safe in {folder}.").result()
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         """Refresh `README.md` in the output folder, with `license`, `tags` and the like. `save_model` does this too."""
         self.update_record()
-        if self.is_world_process_zero():
-            folder, metadata = (
-                self.run.path,
-                card_metadata(dict(zip(("language", "license", "tags"), args, strict=False)) | kwargs),
-            )
-            card = self.model.student.card(self.hub_model_id or name_in_card(folder), card_in(folder), **metadata)
-            write_lines(folder / CARD, [card.rstrip()])
+        if not self.is_world_process_zero():
+            return
+        folder = self.run.path
+        metadata = card_metadata(dict(zip(("language", "license", "tags"), args, strict=False)) | kwargs)
+        card = self.model.student.card(self.hub_model_id or name_in_card(folder), card_in(folder), **metadata)
+        write_lines(folder / CARD, [card.rstrip()])
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
         """Create the repository. With `push_to_hub` this runs before training, so a refusal costs nothing."""
@@ -460,20 +585,21 @@ class LatentCoTTrainer(Trainer):
         revision: str | None = None,
         private: bool | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> CommitInfo | Future[CommitInfo] | None:
         """Export to `output_dir`, then upload that export and nothing else. Every rank calls this.
 
         `kwargs` are the card's metadata, such as `tags`, `license` and `language`.
         """
-        files = self._export(folder := self.run.path, **card_metadata(kwargs))
+        folder = self.run.path
+        files = self._export(folder, **card_metadata(kwargs))
         if not self.is_world_process_zero():
             return None
-        safe = f"The export is safe in {folder}."
+        consolation = f"The export is safe in {folder}."
         if self.hub_model_id is None:
-            with publishing.hub_errors(self.args.hub_model_id or "the Hub", safe):
+            with publishing.hub_errors(self.args.hub_model_id or "the Hub", consolation):
                 super().init_hf_repo(token, private)
         copy = publishing.snapshot(folder, files)
-        upload = self._upload(copy, safe, commit_message, card_in(folder), token=token, revision=revision)
+        upload = self._upload(copy, commit_message, card_in(folder), consolation, token, revision)
         return upload.result() if blocking else upload
 
     def _push_in_background(self) -> None:
@@ -481,47 +607,59 @@ class LatentCoTTrainer(Trainer):
         busy = self.accelerator.reduce(torch.tensor(int(self._publisher.busy), device=self.args.device), "sum")
         if busy and not self.args.hub_always_push:
             return
-        self._export(folder := self.run.path / f".upload-{self.state.global_step}")
+        step = self.state.global_step
+        folder = self.run.path / f".upload-{step}"
+        self._export(folder)
         if self.is_world_process_zero():
-            message = f"Training in progress, step {self.state.global_step}"
-            upload = self._upload(folder, "Checkpoints are not affected.", message, card_in(self.run.path))
+            message = f"Training in progress, step {step}"
+            upload = self._upload(folder, message, card_in(self.run.path), "Checkpoints are not affected.")
             upload.add_done_callback(publishing.warn_on_failure)
 
     # The private hooks of `Trainer`.
 
-    def _get_train_sampler(self, train_dataset: Any = None) -> Any:
-        args, rows = self.args, self.train_dataset if train_dataset is None else train_dataset
+    def _get_train_sampler(self, train_dataset: Dataset | None = None) -> Sampler[int] | None:
+        args = self.args
+        rows = self.train_dataset if train_dataset is None else train_dataset
         if args.train_sampling_strategy != "group_by_length":
             return super()._get_train_sampler(rows)
-        return LengthGroups(rows, args.examples_per_step, args.seed if args.data_seed is None else args.data_seed)
+        seed = args.seed if args.data_seed is None else args.data_seed
+        return LengthGroupedSampler(rows, args.examples_per_step, seed)
 
-    def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        args, step, stateful = self.args, self.state.global_step, [*self.callback_handler.callbacks, self.control]
+    def _save_checkpoint(self, model: nn.Module, trial: None) -> None:
+        args = self.args
+        step = self.state.global_step
+        callbacks = [*self.callback_handler.callbacks, self.control]
         final = self.run.path / f"checkpoint-{step}"
         self.store_flos()
         if self._saved_step == step and final.exists():
             # Asked for twice in one step: only an evaluation can have happened in between.
-            return save_state(self.state, stateful, final, final, args.should_save)
+            resuming.save_trainer_state(self.state, callbacks, final, final, args.should_save)
+            return
+
         self._check_finite()
         self.model.average_statistics(self.accelerator)
         self.update_record()
-        about = {"identity": self.run_identity(), "save_only_model": args.save_only_model, "step": step}
-        about |= {"settings": args.to_dict(), "changes": self.record.changes}
-        about["draws_as_released"] = self._draws_as_released
+        about = {
+            "identity": self.run_identity(),
+            "save_only_model": args.save_only_model,
+            "step": step,
+            "settings": args.to_dict(),
+            "changes": self.record.changes,
+        }
         with self.run.new_checkpoint(step, args.save_total_limit, self.state.best_global_step) as staging:
-            self._writer.write(staging, about, args.should_save)
+            self._checkpoint_writer.write(staging, about, args.should_save)
             if not args.save_only_model:
                 self._save_optimizer_and_scheduler(str(staging))
                 self._save_scaler(str(staging))
                 self._save_rng_state(str(staging))
-            save_state(self.state, stateful, staging, final, args.should_save)
+            resuming.save_trainer_state(self.state, callbacks, staging, final, args.should_save)
         self._saved_step = step
         if args.push_to_hub and args.hub_strategy != "end":
             self._push_in_background()
 
-    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
         checkpoint = Checkpoint.read(Path(resume_from_checkpoint))
-        assign(checkpoint.path, checkpoint.tensors, self.model)
+        load_trained_tensors(checkpoint.path, checkpoint.tensors, self.model)
 
     def _load_best_model(self) -> None:
         if self.is_deepspeed_enabled:

@@ -13,7 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from latent_cot import LatentCoTForCausalLM, load_examples
 from latent_cot.data import Encoder, TextFormat
-from latent_cot.evaluation.loop import sorted_batches
+from latent_cot.evaluation.predicting import sorted_batches
 from latent_cot.losses import prototype_loss
 from latent_cot.methods import METHODS
 from latent_cot.methods.codi import Reasoning

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from latent_cot.cli import COMMANDS
-from latent_cot.evaluation import loop
+from latent_cot.evaluation import predicting
 from tests.helpers import ROOT, SUMS, make_tokenizer, run, save_backbone, write_jsonl
 
 
@@ -160,7 +160,7 @@ def test_an_interrupted_eval_keeps_what_it_has_answered(cli, trained, sums_file,
         return True
 
     calls = iter(range(9))
-    monkeypatch.setattr(loop, "answers_match", interrupt)
+    monkeypatch.setattr(predicting, "answers_match", interrupt)
     with pytest.raises(SystemExit, match="130"):
         cli("eval", trained, "--datasets", sums_file, "--output_dir", tmp_path, "--batch_size", 2)
     assert len((tmp_path / "predictions.jsonl").read_text().splitlines()) == 3

@@ -13,7 +13,7 @@ from transformers import TrainerCallback
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from latent_cot.methods import METHODS
-from latent_cot.model.weights import collect
+from latent_cot.model.weights import collect_tensors
 from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora, wordiness
 
 # In this order, the first rank's first micro-batch of each step has no chain.
@@ -74,7 +74,7 @@ def run_case(folder, case):
         callbacks=[Stop()] if "stopped" in options else [],
         **{"reward_funcs": wordiness} if method == "colar_grpo" else {},
     )
-    start = collect(trainer.model, trainer.model.trained_tensors())
+    start = collect_tensors(trainer.model, trainer.model.trained_tensors())
     before = trainer.predict(EVALUATION).metrics["test_accuracy"] if "still" in options else None
     trainer.train(str(folder / name / "checkpoint-2") if "slower" in options else "resumed" in options)
     output = trainer.predict(EVALUATION)
@@ -86,7 +86,7 @@ def run_case(folder, case):
         "partitioned": hasattr(trainer.model.get_input_embeddings().weight, "ds_id"),
         "log": [line for line in trainer.state.log_history if "loss" in line],
         "start": start,
-        "tensors": collect(trainer.model, trainer.model.trained_tensors(), masters=True),
+        "tensors": collect_tensors(trainer.model, trainer.model.trained_tensors(), masters=True),
         "accuracy_before": before,
         "predictions": [row[row >= 0].tolist() for row in output.predictions],
         "accuracy": output.metrics["test_accuracy"],

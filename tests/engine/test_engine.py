@@ -7,7 +7,7 @@ import torch
 from torch.nn import functional as F
 
 from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
-from latent_cot.engine.kernel import as_bias, attention
+from latent_cot.engine.sdpa import as_bias, attention
 from tests import reference
 from tests.helpers import DEVICE, assert_close, make_backbone, make_model, make_trainer, on_device, whole_batch
 
@@ -87,23 +87,21 @@ def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
     branch = Branch(backbone, trunk, fork(trunk, [2]), torch.randn(32))
     branch.step(branch.state)
     branch.finish(pack([[4, 5]], tail=True), [])[-1].sum().backward()
-    stored = [weakref.ref(key) for key, _ in branch.plan.memory.values()]
+    stored = [weakref.ref(key) for key, _ in branch.memory.values()]
     del branch
     gc.collect()
     assert stored and all(key() is None for key in stored)
 
 
 @pytest.mark.parametrize(("rows", "key_heads"), [(1, 4), (3, 4), (3, 2)])
-def test_attention_with_dropout_is_the_formula_under_the_same_mask(rows, key_heads):
+def test_attention_with_grouped_keys_and_a_mask_is_the_formula(rows, key_heads):
     torch.manual_seed(0)
     query, key, value = qkv = [torch.randn(3, heads, 5, 8, requires_grad=True) for heads in (4, key_heads, key_heads)]
     visible, probe = (torch.rand(rows, 1, 5, 5) < 0.7) | torch.eye(5).bool(), torch.randn(3, 4, 5, 8)
-    torch.manual_seed(1)
-    actual = attention(query, key, value, as_bias(visible, query, key, 0.25), 0.25, 0.3)
-    torch.manual_seed(1)
+    actual = attention(query, key, value, as_bias(visible, query, key), dropout=0.0, scale=0.3)
     key, value = (part.repeat_interleave(4 // key_heads, dim=1) for part in (key, value))
     weights = (0.3 * query @ key.mT).masked_fill(~visible, -torch.inf).softmax(-1)
-    expected = torch.native_dropout(weights, 0.25, True)[0] @ value
+    expected = weights @ value
     assert_close(actual, expected)
     assert_close(*(torch.autograd.grad(output, qkv, probe) for output in (actual, expected)))
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from transformers import AutoModel
 
 from latent_cot import load_examples, load_model
-from latent_cot.evaluation.loop import padded_batch
+from latent_cot.evaluation.predicting import padded_batch
 from tests import reference
 from tests.helpers import lora, make_backbone, make_tokenizer, save_backbone
 from tests.real import real_tokenizer
@@ -18,7 +18,7 @@ from tests.real import real_tokenizer
 QUESTION, TOKENIZER = "What is 2+3?", make_tokenizer()
 
 
-def widened(family, rows):
+def upcast(family, rows):
     backbone = make_backbone(family, seed=5)
     backbone.resize_token_embeddings(rows, mean_resizing=False)
     return backbone
@@ -28,7 +28,7 @@ def codi(family, decoder=False):
     """The released layout: a peft model with three more rows, and a projector."""
     peer = nn.Module()
     options = {"lora_alpha": 32, "target_modules": "all-linear", "fan_in_fan_out": family == "gpt2"}
-    peer.codi = get_peft_model(widened(family, 323), lora(r=64, **options))
+    peer.codi = get_peft_model(upcast(family, 323), lora(r=64, **options))
     layers = [nn.Dropout(0), nn.Linear(32, 20), nn.GELU(), nn.Linear(20, 32)]
     peer.prj = nn.Sequential(OrderedDict([*zip("0123", layers, strict=True), ("ln", nn.LayerNorm(32))]))
     if decoder:
@@ -90,7 +90,7 @@ def test_codi_and_sim_cot_give_the_source_models_latents_and_logits(cli, convert
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
 def test_coconut(cli, cli_error, convert, tmp_path, family):
     peer, start = nn.Module(), len(TOKENIZER)
-    peer.base_causallm, peer.expainable_llm = widened(family, start + 3), make_backbone(family)
+    peer.base_causallm, peer.expainable_llm = upcast(family, start + 3), make_backbone(family)
     peer.embedding = peer.base_causallm.get_input_embeddings()
     words = convert(peer.state_dict(), family, "checkpoint_28")
     assert "Pass --num_latents" in cli_error(*words)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from latent_cot.methods.coconut import at_stages
+from latent_cot.methods.coconut import stage_layout
 from latent_cot.methods.latent_sft.compression import CompressionTrainer
 from tests.helpers import (
     DEVICE,
@@ -63,7 +63,7 @@ def test_coconut(tmp_path, family, stages, pad):
     markers = trainer.model.markers.weight.data
     assert torch.equal(markers, trainer.model.get_input_embeddings().weight[TOKENIZER.encode("<<") * 2])
     markers.normal_(std=0.1)
-    batch = at_stages(list(trainer.train_dataset), stages, 2 * min(max(stages), 2), trainer.args)
+    batch = stage_layout(list(trainer.train_dataset), stages, 2 * min(max(stages), 2), trainer.args)
     assert_equals(trainer, batch, lambda m: literal.coconut(m.student, TOKENIZER, RAGGED, stages, 2, 2, pad))
 
 

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 
 from latent_cot import LatentCoTError
 from latent_cot.losses.policy import group_advantages
-from latent_cot.methods.colar_grpo import trainer as grpo
+from latent_cot.methods.colar_grpo import grpo_trainer as grpo
 from latent_cot.methods.colar_grpo.rollouts import roll_out
 from tests import reference
 from tests.helpers import (

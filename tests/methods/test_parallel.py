@@ -11,10 +11,10 @@ from torch.nn import functional as F
 from transformers import pipeline
 
 from latent_cot import LatentCoTError, LatentCoTForCausalLM, load_model
-from latent_cot.comparison.summary import passes_of
+from latent_cot.comparison.comparison_report import passes_of
 from latent_cot.methods.mux import spans_of
 from latent_cot.model.scoring import answer_log_probs
-from latent_cot.serving.fit import SERIES, misfit
+from latent_cot.serving.vllm_support import SERIES, unsupported_reason
 from tests import reference
 from tests.helpers import (
     RAGGED,
@@ -186,7 +186,7 @@ def test_only_parallel_latents_need_the_new_format_and_a_second_stage_keeps_the_
     assert [json.loads((tmp_path / name / "config.json").read_text())["format_version"] for name in places] == [1, 2, 2]
     assert_close(load_model(tmp_path / "second").placeholder.weight, trainer.model.placeholder.weight)
     assert (
-        "parallel" in misfit(trainer.model.config, SERIES)
+        "parallel" in unsupported_reason(trainer.model.config, SERIES)
         and "in parallel" in (tmp_path / "second/README.md").read_text()
     )
     with pytest.raises(LatentCoTError, match="its num_iterations is 1, not 2"):

@@ -9,7 +9,7 @@ import torch
 from latent_cot import load_examples
 from latent_cot.comparison.plan import Plan
 from latent_cot.methods import METHODS
-from latent_cot.recipes.parsing import read_yaml
+from latent_cot.recipes.flags import read_yaml
 from latent_cot.recipes.recipe import Recipe
 from tests.helpers import ROOT, SMALL, SUMS, make_backbone, make_trainer, write_jsonl
 from tests.real import real_tokenizer

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import psutil
 import torch
 
-from latent_cot.data import tasks
+from latent_cot.data.builtin import tasks
 from latent_cot.recipes import threads
 from latent_cot.recipes.recipe import Recipe
 
@@ -15,7 +15,7 @@ def test_threads_follow_the_cores_that_others_leave(monkeypatch):
     monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: total[0]))
     monkeypatch.setattr(threads, "_usual_threads", lambda: 3)
     monkeypatch.setattr(torch, "set_num_threads", chosen.append)
-    callback = threads.FreeCoresOnly()
+    callback = threads.FreeCoresCallback()
     for window in windows:
         total[:] = map(sum, zip(total, (1, *window), strict=True))
         callback.on_step_begin(), callback.on_step_begin()
@@ -36,5 +36,5 @@ def test_the_demo_adapts_unless_the_user_has_chosen(monkeypatch, tmp_path):
             .build_trainer()
             .callback_handler.callbacks
         )
-        assert any(isinstance(each, threads.FreeCoresOnly) for each in callbacks) == adapts
+        assert any(isinstance(each, threads.FreeCoresCallback) for each in callbacks) == adapts
         monkeypatch.delenv("OMP_NUM_THREADS", raising=False)

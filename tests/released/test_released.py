@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from latent_cot import load_model
 from latent_cot.methods import METHODS
 from latent_cot.recipes.recipe import Recipe
+from latent_cot.training import dropout_masks
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
@@ -40,8 +41,10 @@ def test_the_export_and_the_checkpoint_answer_as_they_did(sample):
         assert_gives(load_model(folder / source), outputs)
 
 
-def test_the_recipe_resumes_the_checkpoint(cli, sample):
+def test_the_recipe_resumes_the_checkpoint(cli, sample, monkeypatch):
     folder, expected = sample
+    # The first release drew all dropout masks as large ones are drawn today. The same draws give the same weights.
+    monkeypatch.setattr(dropout_masks, "MANY_ELEMENTS", 1)
     # The samples hold a CPU's random state.
     cli("train", folder / "recipe.yaml", "--resume_from_checkpoint", "true", "--use_cpu")
     assert_gives(load_model(folder / "run"), expected["export"])

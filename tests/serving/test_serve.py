@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from latent_cot import LatentCoTConfig, load_model
-from latent_cot.serving.fit import misfit
+from latent_cot.serving.vllm_support import unsupported_reason
 from tests.helpers import ROOT, answer
 from tests.serving.exports import KINDS, make_export, replies, serving, whole
 
@@ -65,5 +65,5 @@ def test_what_cannot_be_served_is_refused_at_once(trained, backbone_dir, tmp_pat
 )
 def test_vllm_gets_only_what_was_tested_there(settings, version, reason):
     plain = {"text_config": {"model_type": "llama"}}
-    assert misfit(LatentCoTConfig(**plain), "0.32.0+cpu") is None
-    assert reason in misfit(LatentCoTConfig(**plain | settings), version)
+    assert unsupported_reason(LatentCoTConfig(**plain), "0.32.0+cpu") is None
+    assert reason in unsupported_reason(LatentCoTConfig(**plain | settings), version)

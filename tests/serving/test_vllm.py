@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from latent_cot import load_model
-from latent_cot.serving.fit import installed_version
 from latent_cot.serving.launching import QUIET, VLLM
+from latent_cot.serving.vllm_support import installed_version
 from tests.helpers import answer
 from tests.serving.exports import CHAT, QUESTIONS, make_export, replies, serving, whole
 

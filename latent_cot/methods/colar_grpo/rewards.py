@@ -16,6 +16,7 @@ from ...errors import LatentCoTError, first_line
 from ...evaluation import answers_match
 
 RewardFunction = Callable[..., Sequence[float | None]]
+RewardFunctions = RewardFunction | str | Sequence[RewardFunction | str] | None
 ARGUMENTS = ("prompts", "completions", "completion_ids", "answer", "num_latents", "trainer_state")
 
 
@@ -24,16 +25,19 @@ def right_answer(completions: list[str], answer: list[str], **kwargs: Any) -> li
     return [float(answers_match(*pair)) for pair in zip(completions, answer, strict=True)]
 
 
-def _name(function: Any) -> str:
+def _name(function: Callable) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-def _resolved(function: Any) -> RewardFunction:
+def _resolved(function: RewardFunction | str) -> RewardFunction:
     if isinstance(function, str):
         # A console script does not search the folder that it is run in.
-        sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())
         try:
-            function = pkgutil.resolve_name(function)
+            return _resolved(pkgutil.resolve_name(function))
+        except LatentCoTError:
+            raise
         except (ImportError, AttributeError, ValueError) as error:
             raise LatentCoTError(
                 f"The reward function {function} was not found: {first_line(error)} Name it as module.function."
@@ -53,18 +57,18 @@ def _resolved(function: Any) -> RewardFunction:
 class Rewards:
     """The weighted sum of reward functions. One that gives `None` for a rollout adds nothing to it."""
 
-    def __init__(self, functions: Any, weights: list[float] | None) -> None:
-        functions = functions if isinstance(functions, list | tuple) else [functions]
-        self.functions = [_resolved(function) for function in functions if function is not None] or [right_answer]
+    def __init__(self, functions: RewardFunctions, weights: list[float] | None) -> None:
+        listed = functions if isinstance(functions, Sequence) and not isinstance(functions, str) else [functions]
+        self.functions = [_resolved(function) for function in listed if function is not None] or [right_answer]
         self.weights = weights or [1.0] * len(self.functions)
         if len(self.weights) != len(self.functions):
             raise LatentCoTError(f"reward_weights needs one weight for each of {len(self.functions)} reward functions.")
 
-    def __call__(self, **arguments: Any) -> Tensor:
+    def __call__(self, **kwargs: Any) -> Tensor:
         """(R,) for the `ARGUMENTS` of R rollouts."""
-        total = torch.zeros(len(arguments["completions"]), dtype=torch.float64)
+        total = torch.zeros(len(kwargs["completions"]), dtype=torch.float64)
         for function, weight in zip(self.functions, self.weights, strict=True):
-            given: Any = function(**arguments)
+            given = function(**kwargs)
             values = given.tolist() if hasattr(given, "tolist") else given
             fits = isinstance(values, list | tuple) and len(values) == len(total)
             if not fits or not all(each is None or (isinstance(each, Real) and math.isfinite(each)) for each in values):

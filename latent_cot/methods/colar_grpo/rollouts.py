@@ -1,15 +1,16 @@
 """Draws rollouts, and lays them out so that one pass can score every choice that they made."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...engine import pack, targets
-from ...evaluation.loop import padded_batch, until_eos
-from ...portable.context import private_view
+from ...engine import Targets, pack, targets
+from ...evaluation.predicting import padded_batch, until_eos
+from ...model import LatentCoTConfig, LatentCoTForCausalLM
+from ...portable.views import eval_view
 from ...training import Batch
 
 
@@ -22,9 +23,27 @@ class Rollouts(NamedTuple):
     completions: list[list[int]]  # the stop token, and then what was drawn, up to EOS
 
 
-def roll_out(student: Any, prompts: list[list[int]], copies: int, max_tokens: int, seed: int) -> Rollouts:
+class RolloutBatch(Batch, total=False):
+    """R rollouts, which have made M choices of a latent and K of a token."""
+
+    latents: Tensor  # (M, D)
+    stops: Targets  # the position before each latent, labelled with the stop token
+    could_stop: Tensor  # (M,) whether stopping was open there
+    tokens: Targets
+    owners: Tensor  # (M + K,) the rollout of each choice
+    weights: Tensor  # (M + K,)
+    old_log_probs: Tensor  # (M + K,) under the weights that drew them, if those have moved since
+    advantages: Tensor  # (R,)
+    logs: dict[str, float]
+
+
+def roll_out(
+    student: LatentCoTForCausalLM, prompts: list[list[int]], copies: int, max_tokens: int, seed: int
+) -> Rollouts:
     """Sample latents, the decision to stop and the answer from the model's own distributions, with one prefill."""
-    model, fed, device = private_view(student), [], student.device
+    model = eval_view(student)
+    device = student.device
+    fed = []
     model.config = model.projector.config = copy.copy(student.config)
     model.config.latent_temperature = 1.0
 
@@ -32,11 +51,19 @@ def roll_out(student: Any, prompts: list[list[int]], copies: int, max_tokens: in
         fed.append(latent)
         return latent
 
-    options = {"do_sample": True, "top_k": 0, "max_new_tokens": 1 + max_tokens, "cache_implementation": "dynamic"}
-    options |= {"latent_noise": 0.0, "num_return_sequences": copies, "return_dict_in_generate": True}
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         torch.manual_seed(seed)
-        output = model.generate_latent(**padded_batch(prompts), edit_latent=record, **options)
+        output = model.generate_latent(
+            **padded_batch(prompts),
+            edit_latent=record,
+            latent_noise=0.0,
+            num_return_sequences=copies,
+            do_sample=True,
+            top_k=0,
+            max_new_tokens=1 + max_tokens,
+            cache_implementation="dynamic",
+            return_dict_in_generate=True,
+        )
     return Rollouts(
         [prompt for prompt in prompts for _ in range(copies)],
         torch.stack(fed, dim=1)[output.latent_mask],
@@ -45,23 +72,27 @@ def roll_out(student: Any, prompts: list[list[int]], copies: int, max_tokens: in
     )
 
 
-def laid_out(rollouts: Rollouts, config: Any) -> Batch:
+def rollout_layout(rollouts: Rollouts, config: LatentCoTConfig) -> RolloutBatch:
     """The choices are every latent, with the decision to go on to it, and then every token.
 
     A stop that the cap has forced was not chosen, and nor was going on before `min_latents`.
     """
     prompts, latents, counts, completions = rollouts
-    asked, thought = np.array([len(prompt) for prompt in prompts]), np.array(counts)
-    trunk = pack([x + [0] * count + y[:-1] for x, count, y in zip(prompts, counts, completions, strict=True)])
-    forced = thought == config.num_latents
+    assert config.stop_token_id is not None
+    prompt_lengths = np.array([len(prompt) for prompt in prompts])
+    num_latents = np.array(counts)
+    trunk = pack(
+        [prompt + [0] * count + ids[:-1] for prompt, count, ids in zip(prompts, counts, completions, strict=True)]
+    )
+    forced = num_latents == config.num_latents
     written = [ids[int(skipped) :] for ids, skipped in zip(completions, forced, strict=True)]
     sizes = torch.tensor([*counts, *map(len, written)])
     return {
         "trunk": trunk,
         "latents": latents,
-        "stops": targets(trunk, asked - 1, [[config.stop_token_id] * count for count in counts]),
+        "stops": targets(trunk, prompt_lengths - 1, [[config.stop_token_id] * count for count in counts]),
         "could_stop": torch.tensor([step >= config.min_latents for count in counts for step in range(count)]),
-        "tokens": targets(trunk, asked - 1 + thought + forced, written),
+        "tokens": targets(trunk, prompt_lengths - 1 + num_latents + forced, written),
         "owners": torch.arange(len(counts)).repeat(2).repeat_interleave(sizes),
         # A rollout's latents are averaged, and so are its tokens. That is the only pressure to be brief.
         "weights": (1 / sizes).repeat_interleave(sizes),

@@ -6,9 +6,10 @@ decoder   Π <think> z_1 S_2 z_2 … S_M z_M </think> A
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from peft import PeftConfig
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
@@ -18,11 +19,29 @@ from ...losses.cross_entropy import CHUNK_ELEMENTS
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import adapt_embeddings, add_adapters
 from ...portable.feedback import mix_embeddings
-from ...training import Batch, Counts, Outputs, TrainingModule, token_mean
-from .config import LatentSFTBase
+from ...training import Batch, Counts, Loss, Outputs, TrainingModule, token_mean
+from .shared_settings import LatentSFTBase
 
 # Stands where a vector will, and where nothing is predicted.
 NONE = -1
+
+
+class CompressionBatch(Batch, total=False):
+    """The i-th ◇ of the encoder's sequences fills the i-th slot of the decoder's."""
+
+    encoder: Packing
+    marks: Tensor  # (M,) the positions of ◇
+    decoder: Packing
+    slots: Tensor  # (M,) the positions of the latents
+
+
+class DecoderRow(NamedTuple):
+    """One example as the decoder sees it."""
+
+    ids: list[int]
+    positions: list[int]
+    labels: list[int]
+    mask: Tensor  # (length, length)
 
 
 def chunks_of(row: Row, rate: int) -> list[list[int]]:
@@ -37,17 +56,24 @@ def _with_slots(sequences: list[list[int]], masks: list[Tensor]) -> tuple[Packin
     return packing, slots
 
 
-def encoder_layout(rows: list[Row], rate: int) -> Batch:
+def encoder_layout(rows: list[Row], rate: int) -> CompressionBatch:
     """Causal, except that a ◇ is seen only by itself."""
-    sequences = [row["question_ids"] + [t for chunk in chunks_of(row, rate) for t in [*chunk, NONE]] for row in rows]
+    sequences = [
+        row["question_ids"] + [token for chunk in chunks_of(row, rate) for token in [*chunk, NONE]] for row in rows
+    ]
     masks = [(torch.tensor(ids) != NONE).expand(len(ids), -1).tril().fill_diagonal_(True) for ids in sequences]
-    return dict(zip(("encoder", "marks"), _with_slots(sequences, masks), strict=True))
+    encoder, marks = _with_slots(sequences, masks)
+    return CompressionBatch(encoder=encoder, marks=marks)
 
 
-def _decoded(row: Row, rate: int) -> tuple[list[int], list[int], list[int], Tensor]:
-    """One example's ids, positions, labels and mask. A chunk sees the latent before it and itself, and no more."""
-    prompt, answer, chunks = row["question_ids"], row["answer_ids"], chunks_of(row, rate)
-    ids, positions, groups = list(prompt), list(range(len(prompt))), [NONE] * len(prompt)
+def _decoder_row(row: Row, rate: int) -> DecoderRow:
+    """A chunk sees the latent before it and itself, and no more."""
+    prompt = row["question_ids"]
+    answer = row["answer_ids"]
+    chunks = chunks_of(row, rate)
+    ids = list(prompt)
+    positions = list(range(len(prompt)))
+    groups = [NONE] * len(prompt)  # each latent forms one with the chunk after it
     labels = [NONE] * len(prompt)
     for number, following in enumerate([*chunks[1:], []] if chunks else []):
         ids += [NONE, *following]
@@ -59,34 +85,42 @@ def _decoded(row: Row, rate: int) -> tuple[list[int], list[int], list[int], Tens
     ids += answer[:-1]
     group = torch.tensor(groups + [NONE] * (len(answer) - 1))
     in_chunk = (group != NONE) & (torch.tensor(ids) != NONE)
-    return ids, positions, labels, torch.where(in_chunk[:, None], group[:, None] == group, ~in_chunk).tril()
+    mask = torch.where(in_chunk[:, None], group[:, None] == group, ~in_chunk).tril()
+    return DecoderRow(ids, positions, labels, mask)
 
 
-def both_layouts(rows: list[Row], rate: int) -> Batch:
-    """The encoder's sequences and the decoder's. The i-th ◇ of the batch fills its i-th slot."""
-    sequences, positions, labels, masks = map(list, zip(*(_decoded(row, rate) for row in rows), strict=True))
-    decoder, slots = _with_slots(sequences, masks)
-    decoder["positions"], flat = (torch.tensor([n for part in parts for n in part]) for parts in (positions, labels))
-    index = (flat != NONE).nonzero()[:, 0]
-    labelled = {"targets": Targets(index=index, labels=flat[index]), "counts": {"ce": len(index)}}
-    return encoder_layout(rows, rate) | {"decoder": decoder, "slots": slots} | labelled
+def both_layouts(rows: list[Row], rate: int) -> CompressionBatch:
+    """The encoder's sequences and the decoder's."""
+    decoded = [_decoder_row(row, rate) for row in rows]
+    decoder, slots = _with_slots([row.ids for row in decoded], [row.mask for row in decoded])
+    decoder["positions"] = torch.tensor([position for row in decoded for position in row.positions])
+    labels = torch.tensor([label for row in decoded for label in row.labels])
+    index = (labels != NONE).nonzero()[:, 0]
+    return {
+        **encoder_layout(rows, rate),
+        "decoder": decoder,
+        "slots": slots,
+        "targets": Targets(index=index, labels=labels[index]),
+        "counts": {"ce": len(index)},
+    }
 
 
 class CompressionModule(TrainingModule):
     """The student is the decoder. The heads are the `encoder`, and the `mark` ◇."""
 
-    def soft_labels(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def soft_labels(self, batch: CompressionBatch) -> tuple[Tensor, Tensor]:
         """The ids and the shares, each (M, K), of the batch's latents."""
-        encoder, table = self.heads["encoder"], self.student.get_input_embeddings().weight.detach()
+        encoder: PreTrainedModel = self.heads["encoder"]
+        table = self.student.get_input_embeddings().weight.detach()
         embeds = encoder.get_input_embeddings()(batch["encoder"]["ids"])
-        embeds = embeds.index_put((batch["marks"],), self.heads["mark"].weight.to(embeds.dtype))
+        embeds = embeds.index_put((batch["marks"],), self.heads.get_parameter("mark.weight").to(embeds.dtype))
         states = run_trunk(encoder, batch["encoder"], embeds).index_select(0, batch["marks"])
         # Chosen without a graph and then scored again, so that no full row of logits is kept.
         parts = states.detach().to(table.dtype).split(max(CHUNK_ELEMENTS // len(table), 1))
         ids = torch.cat([(part @ table.T).topk(self.student.config.mixture_top_k).indices for part in parts])
         return ids, (table[ids].float() * states[:, None]).sum(dim=-1).softmax(dim=-1)
 
-    def forward(self, batch: Batch) -> Outputs:
+    def forward(self, batch: CompressionBatch) -> Outputs:
         backbone = self.student.backbone
         embeds = backbone.get_input_embeddings()(batch["decoder"]["ids"])
         embeds = embeds.index_put((batch["slots"],), mix_embeddings(backbone, *self.soft_labels(batch)))
@@ -97,9 +131,17 @@ class CompressionTrainer(LatentSFTBase):
     """One run of stage 1, in which the encoder, the decoder or both (`"union"`) train, in place."""
 
     def __init__(
-        self, stage: str, encoder: PreTrainedModel, mark: nn.Embedding, *args: Any, peft_config: Any, **kwargs: Any
+        self,
+        stage: str,
+        encoder: PreTrainedModel,
+        mark: nn.Embedding,
+        *args: Any,
+        peft_config: PeftConfig | None,
+        **kwargs: Any,
     ) -> None:
-        self.stage, self.parts, self.adapters = stage, {"encoder": encoder, "mark": mark}, peft_config
+        self.stage = stage
+        self.parts: dict[str, PreTrainedModel] = {"encoder": encoder, "mark": mark}
+        self.adapters = peft_config
         super().__init__(*args, peft_config=None if stage == "encoder" else peft_config, **kwargs)
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
@@ -115,8 +157,9 @@ class CompressionTrainer(LatentSFTBase):
         return module
 
     def compute_loss(
-        self, model: Any, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
-    ) -> Any:
+        self, model: nn.Module, inputs: Batch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
         outputs = model(inputs)
         loss = token_mean(outputs["ce"], "ce", num_items_in_batch)
         return self.report(loss, {f"ce_{self.stage}": loss}, outputs, return_outputs)

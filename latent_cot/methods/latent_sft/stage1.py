@@ -9,7 +9,7 @@ import copy
 import json
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from accelerate.utils import send_to_device
@@ -19,18 +19,18 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 from transformers import IntervalStrategy
 
-from ...data import Encoder
+from ...data import Encoder, Row
 from ...files import flush
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import plain_copy
-from ...model.merging import make_plain
-from ...model.weights import collect
+from ...model.merging import unload_adapters
+from ...model.weights import collect_tensors
 from ...storage import Run
-from ...storage.checkpoint import assign
-from ...storage.run import writing
+from ...storage.checkpoint import load_trained_tensors
+from ...storage.run import write_errors
 from ...training.resuming import check_identity
 from .compression import CompressionModule, CompressionTrainer, chunks_of, encoder_layout
-from .config import LatentSFTBase
+from .shared_settings import LatentSFTBase, LatentSFTConfig
 
 RUNS = ("encoder", "decoder", "union")
 
@@ -46,23 +46,28 @@ def _untrained(model: LatentCoTForCausalLM, encoder: Encoder) -> CompressionModu
     return CompressionModule(decoder, encoder=plain_copy(model.backbone).base_model, mark=mark)
 
 
-def _settings(args: Any, folder: Path) -> Any:
+def _settings(args: LatentSFTConfig, folder: Path) -> LatentSFTConfig:
     """Stage 2's settings, shortened, and with nothing that evaluates or publishes."""
     own = copy.copy(args)
-    own.output_dir, own.num_train_epochs = str(folder), args.num_train_epochs * args.stage1_length
+    own.output_dir = str(folder)
+    own.num_train_epochs = args.num_train_epochs * args.stage1_length
     own.max_steps = max(round(args.max_steps * args.stage1_length), 1) if args.max_steps > 0 else -1
     own.learning_rate = args.learning_rate if args.stage1_learning_rate is None else args.stage1_learning_rate
     own.warmup_steps = args.warmup_steps if args.warmup_steps < 1 else round(args.warmup_steps * args.stage1_length)
-    own.eval_strategy, own.metric_for_best_model, own.save_total_limit = IntervalStrategy.NO, None, 1
+    own.eval_strategy = IntervalStrategy.NO
+    own.metric_for_best_model = None  # type: ignore[assignment]
+    own.save_total_limit = 1
     own.eval_on_start = own.load_best_model_at_end = own.push_to_hub = own.save_only_model = False
     return own
 
 
 def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> None:
-    folder, dtype = file.with_suffix(""), trainer.model.student.dtype
+    folder = file.with_suffix("")
+    dtype = trainer.model.student.dtype
     run = CompressionTrainer(
         file.stem,
-        *module.heads.values(),
+        module.heads["encoder"],
+        cast(nn.Embedding, module.heads["mark"]),
         module.student,
         _settings(trainer.args, folder),
         train_dataset=trainer.examples,
@@ -70,14 +75,15 @@ def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> Non
         peft_config=trainer.peft_config,
     )
     run.train(resume_from_checkpoint=bool(Run(folder).checkpoints()))
-    make_plain(module, merge=True, dtype=dtype)
+    unload_adapters(module, merge=True, dtype=dtype)
     for parameter in module.requires_grad_().parameters():
         parameter.data = parameter.data.to(dtype)
     if trainer.args.should_save:
-        with writing(staging := folder / ".finished"):
+        staging = folder / ".finished"
+        with write_errors(staging):
             staging.mkdir(exist_ok=True)
             identity = {"identity": json.dumps(trainer.run_identity())}
-            save_file(collect(module, module.trained_tensors()), staging / file.name, identity)
+            save_file(collect_tensors(module, module.trained_tensors()), staging / file.name, identity)
             flush(staging)
             (staging / file.name).replace(file)
         shutil.rmtree(folder)
@@ -88,15 +94,14 @@ def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> Non
 
 def train_stage1(trainer: LatentSFTBase, folder: Path) -> CompressionModule:
     """The union's encoder and decoder, merged, after whichever runs are still to do."""
-    module, files = (
-        _untrained(trainer.model.student, trainer.encoder),
-        [folder / f"{name}.safetensors" for name in RUNS],
-    )
+    module = _untrained(trainer.model.student, trainer.encoder)
+    files = [folder / f"{name}.safetensors" for name in RUNS]
     finished = max((number for number, file in enumerate(files, 1) if file.exists()), default=0)
     if finished:
-        with safe_open(file := files[finished - 1], "pt") as stored:
+        file = files[finished - 1]
+        with safe_open(file, "pt") as stored:
             check_identity(file, json.loads(stored.metadata()["identity"]), trainer.run_identity(), trainer.args)
-        assign(file, load_file(file), module)
+        load_trained_tensors(file, load_file(file), module)
     trainer.accelerator.wait_for_everyone()
     for file in files[finished:]:
         _train(trainer, module, file)
@@ -106,11 +111,12 @@ def train_stage1(trainer: LatentSFTBase, folder: Path) -> CompressionModule:
 @torch.no_grad()
 def with_soft_labels(trainer: LatentSFTBase, module: CompressionModule, rows: Dataset, folder: Path) -> Dataset:
     """The rows with `soft_ids` and `soft_shares`, each M × K values. Every rank labels a share."""
-    args, rate = trainer.args, trainer.args.compression_rate
+    args = trainer.args
+    rate = args.compression_rate
     module.to(args.device).eval()
 
     def label(columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
-        batch: Any = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        batch = [cast(Row, dict(zip(columns, values, strict=True))) for values in zip(*columns.values(), strict=True)]
         with trainer.accelerator.autocast():
             ids, shares = module.soft_labels(send_to_device(encoder_layout(batch, rate), args.device))
         sizes = [len(chunks_of(row, rate)) for row in batch]
@@ -121,13 +127,13 @@ def with_soft_labels(trainer: LatentSFTBase, module: CompressionModule, rows: Da
     files = [folder / f"soft-labels-{rank}-of-{shards}.arrow" for rank in range(shards)]
     features = rows.features.copy()
     features.update(soft_ids=List(Value("int32")), soft_shares=List(Value("float32")))
-    if args.process_index < shards and not (file := files[args.process_index]).exists():
+    if args.process_index < shards and not files[args.process_index].exists():
         rows.shard(shards, args.process_index, contiguous=True, keep_in_memory=True).map(
             label,
             batched=True,
             batch_size=args.per_device_eval_batch_size,
             features=features,
-            cache_file_name=str(file),
+            cache_file_name=str(files[args.process_index]),
             new_fingerprint="soft_labels",
             desc="Soft labels",
         )

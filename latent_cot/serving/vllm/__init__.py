@@ -13,8 +13,8 @@ def register() -> None:
     from vllm.model_executor.models.config import MODELS_CONFIG_MAP
 
     from ...portable import LatentCoTConfig
-    from .settings import Settings
+    from .engine_settings import EngineSettings
 
     AutoConfig.register(LatentCoTConfig.model_type, LatentCoTConfig, exist_ok=True)
-    ModelRegistry.register_model(ARCHITECTURE, f"{__name__}.model:LatentCoTModel")
-    MODELS_CONFIG_MAP[ARCHITECTURE] = Settings
+    ModelRegistry.register_model(ARCHITECTURE, f"{__name__}.vllm_model:LatentCoTModel")
+    MODELS_CONFIG_MAP[ARCHITECTURE] = EngineSettings

@@ -1,11 +1,12 @@
 """What a request becomes: the trained prompt, then placeholders, whose ids lie just beyond the vocabulary."""
 
-from typing import Any
+from vllm import SamplingParams
 
 from ...portable import LatentCoTConfig
 from ...portable.prompts import Prompter
 
-BOT, EOT, LATENT = range(PLACEHOLDERS := 3)
+PLACEHOLDERS = 3
+BOT, EOT, LATENT = range(PLACEHOLDERS)
 
 
 def placeholder(config: LatentCoTConfig, which: int) -> int:
@@ -13,7 +14,7 @@ def placeholder(config: LatentCoTConfig, which: int) -> int:
     return config.text_config.vocab_size + which
 
 
-def wants_latents(params: Any) -> bool:
+def wants_latents(params: SamplingParams) -> bool:
     """True unless a request asks for the written chain, with `use_latents` among its extra arguments."""
     choice = (params.extra_args or {}).get("use_latents", True)
     if choice not in (0, 1):
@@ -21,7 +22,7 @@ def wants_latents(params: Any) -> bool:
     return bool(choice)
 
 
-def check_request(params: Any) -> None:
+def check_request(params: SamplingParams) -> None:
     """Refuse what would not give the model's answer after its latents."""
     unfit = {
         "echo or prompt_logprobs": params.prompt_logprobs is not None,
@@ -29,11 +30,12 @@ def check_request(params: Any) -> None:
         # Its steps come as requests of this shape, whose prompts hold a part of the answer.
         "beam search": params.max_tokens == 1 and params.logprobs and not params.detokenize,
     }
-    for name in filter(unfit.get, unfit):
-        raise ValueError(f"A model that reasons in latents does not support {name}. Leave it out of the request.")
+    for name, is_asked_for in unfit.items():
+        if is_asked_for:
+            raise ValueError(f"A model that reasons in latents does not support {name}. Leave it out of the request.")
 
 
-def prompt_for(ids: list[int], params: Any, prompter: Prompter) -> list[int]:
+def prompt_for(ids: list[int], params: SamplingParams, prompter: Prompter) -> list[int]:
     """The ids that the engine runs for a question's ids."""
     config = prompter.config
     if not ids or max(ids) >= config.text_config.vocab_size:

@@ -1,0 +1,1 @@
+"""The last stage: examples as token ids."""

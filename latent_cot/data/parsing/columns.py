@@ -1,0 +1,277 @@
+"""Which column holds what. To teach the readers a layout, add its names to `NAMES` or `OPTION_COLUMNS`."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from ...errors import LatentCoTError, nearest
+from .values import Column, Line, Record, Value, is_conversation, is_empty, parse_literal, value_at, word_count
+
+# For each role, the usual names as `normalise_name` writes them, the likeliest first. A dot leads into a nested value.
+_NAMES = {
+    "question": "question.stem question problem squestion prompt query instruction input questions inputs questiontext",
+    "system": "system systemprompt",
+    "passage": "body context passage article story paragraph premise",
+    "options": "options choices question.choices targetscores multiplechoicetargets answerchoices endings",
+    "steps": "steps cot chainofthought chain rationale reasoning solution explanation reasoningcontent facts",
+    "answer": "answer finalanswer finalans target lsolutions completion response output label answers result "
+    "expectedanswer answerkey correct correctanswer answerindex answeridx groundtruth rewardmodel.groundtruth gold "
+    "targets content",
+    "messages": "messages conversations conversation",
+}
+NAMES = {role: names.split() for role, names in _NAMES.items()}
+# One option in each column: `A`, `option_b`, `choice1`, `opc`.
+OPTION_COLUMNS = re.compile(r"([a-j])|(?:option|choice|answer|op)([a-j])|(?:option|choice|ending)(\d)")
+# A column of prose whose name holds one of these is the chain, if no usual name is there and it is the only one.
+CHAIN_WORDS = re.compile("think|thought|reason|rationale|solution|trajectory|trace")
+MATH_COLUMNS = {"problem", "level", "type", "solution"}
+PROSE_WORDS = 4
+FIELD = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
+
+
+@lru_cache(maxsize=4096)
+def normalise_name(name: str | int) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", str(name)).casefold()
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user has said of the data. See `load_examples`."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    question_template: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for role in self.columns:
+            if role not in NAMES:
+                raise LatentCoTError(
+                    f"columns has the key {role!r}; it takes {', '.join(NAMES)}.{nearest(role, NAMES)}"
+                )
+        if self.question_template is not None and not self.fields:
+            raise LatentCoTError('question_template names no column. Write it as "{passage}\\n{question}".')
+
+    @property
+    def fields(self) -> list[str]:
+        """The columns that the template names."""
+        return [name for name in FIELD.findall(self.question_template or "") if name]
+
+    @property
+    def by_position(self) -> bool:
+        """Whether columns are given by number, as for a file without a header."""
+        names = [*filter(None, self.columns.values()), *(name for name in self.fields if name not in self.columns)]
+        return bool(names) and all(re.fullmatch(r"\d+(,\d+)*", name) for name in names)
+
+    def is_header(self, cells: Iterable[str]) -> bool:
+        """Whether a table's row names a question and something beside it, or a conversation."""
+        names = set(map(normalise_name, cells)) - {""}
+        given = [self.columns[role] for role in ("question", "messages") if self.columns.get(role)] + self.fields
+        own = {normalise_name(part) for name in given for part in (name, name.partition(".")[0])}
+        if not names.isdisjoint(NAMES["messages"]) or (names <= own and any("." in name for name in given) and names):
+            return True
+        return (len(names) > 1 or "messages" in self.columns) and not names.isdisjoint(own or NAMES["question"])
+
+
+def _key(value: Value, name: str) -> str | None:
+    """The key of a mapping, or the place in a list, that `name` means."""
+    if isinstance(value, list):
+        return name if re.fullmatch(r"-?\d+", name) else None
+    if not isinstance(value, Mapping):
+        return None
+    if name in value:
+        return name
+    keys = [key for key in value if normalise_name(key) == normalise_name(name)]
+    if len(keys) > 1:
+        raise LatentCoTError(f"the columns {' and '.join(map(repr, keys))} have one name. Remove one.")
+    return keys[0] if keys else None
+
+
+def find_column(records: Sequence[Record], name: str) -> Column | None:
+    """The keys that a name or a dotted path means, in the first of the records that has it."""
+    for record in records:
+        if "." in name and name in record:
+            return (name,)
+        column: Column = ()
+        for part in name.split("."):
+            inner = value_at(record, column)
+            key = _key(parse_literal(inner) if isinstance(inner, str) else inner, part)
+            if key is None:
+                break
+            column += (key,)
+        else:
+            return column
+    return None
+
+
+@dataclass
+class Layout:
+    """The columns of each role. `solution` stands for `answer` where a worked solution holds its own.
+
+    MATH and GSM8K-Aug's lines are read `as_published`, so that scores stay comparable: the answer is the last box
+    alone, and no step is taken out.
+    """
+
+    roles: dict[str, list[Column]]
+    template: str | None = None
+    fields: dict[str, Column] = field(default_factory=dict)
+    as_published: bool = False
+
+    @property
+    def used(self) -> list[Column]:
+        """Every column that has a role, or that the template names."""
+        return [*(column for columns in self.roles.values() for column in columns), *self.fields.values()]
+
+    def values(self, record: Record, role: str) -> list[Value]:
+        """One value for each of the role's columns."""
+        return [value_at(record, column) for column in self.roles.get(role, ())]
+
+
+def _list_columns(records: Sequence[Record]) -> str:
+    return f"the columns are {', '.join(map(repr, list(records[0])[:20]))}"
+
+
+def _named_column(records: Sequence[Record], name: str) -> Column:
+    column = find_column(records, name)
+    if column is None:
+        hint = nearest(name, map(str, records[0]))
+        raise LatentCoTError(f"there is no column {name!r}; {_list_columns(records)}.{hint}")
+    return column
+
+
+def _option_columns(keys: list[str]) -> list[Column]:
+    """Columns of one option each, if their labels count up from the start."""
+    by_label = {}
+    for key in keys:
+        match = OPTION_COLUMNS.fullmatch(normalise_name(key))
+        if match:
+            by_label[match[match.lastindex or 0]] = key
+    labels = "".join(sorted(by_label))
+    counts_up = any(series.startswith(labels) for series in ("abcdefghij", "0123456789", "123456789"))
+    return [(by_label[label],) for label in labels] if len(labels) > 1 and counts_up else []
+
+
+def _is_text(value: Value) -> bool:
+    return isinstance(value, str) or (isinstance(value, list) and all(isinstance(part, str) for part in value))
+
+
+class _LayoutFinder:
+    """Fills the roles of a `layout` in steps: the user's columns, then the usual names, then what the values show."""
+
+    def __init__(self, records: Sequence[Record], request: ReadOptions) -> None:
+        self.records = records
+        self.request = request
+        self.names = set(map(normalise_name, records[0]))
+        self.roles: dict[str, list[Column]] = {}
+        for role, name in request.columns.items():
+            parts = name.split(",") if role == "options" else [name]
+            self.roles[role] = [_named_column(records, part) for part in parts if part]
+
+        # A field of the template is a column if there is one of that name, and may otherwise be a role.
+        self.template_names = [name for name in request.fields if name not in request.columns]
+        fields = {
+            name: _named_column(records, name)
+            for name in self.template_names
+            if name not in NAMES or find_column(records, name)
+        }
+        as_published = isinstance(records[0], Line) or self.names >= MATH_COLUMNS
+        self.layout = Layout(self.roles, request.question_template, fields, as_published)
+        # What a user has given as the question is all of it.
+        self.has_own_question = "question" in request.columns or bool(request.question_template)
+
+    def _values(self, column: Column) -> list[Value]:
+        values = (value_at(record, column) for record in self.records)
+        return [value for value in values if not is_empty(value)]
+
+    def _usual_column(self, role: str) -> list[Column]:
+        """The first free one of the role's usual names, if any. An empty column is the last choice."""
+        found = (find_column(self.records, name) for name in NAMES[role] if name.partition(".")[0] in self.names)
+        free = [column for column in found if column and (column not in self.layout.used or role == "options")]
+        if role in ("system", "passage"):
+            free = [column for column in free if all(map(_is_text, self._values(column)))]
+        return sorted(free, key=lambda column: not self._values(column))[:1]
+
+    def _add_usual_columns(self) -> None:
+        roles = self.roles
+        for role in NAMES:
+            is_unwanted = role in ("system", "passage") and self.has_own_question and role not in self.template_names
+            if role not in roles and not is_unwanted:
+                roles[role] = self._usual_column(role)
+        free_keys = [key for key in self.records[0] if (key,) not in self.layout.used]
+        if not self.has_own_question and roles["question"] and normalise_name(roles["question"][0][0]) == "instruction":
+            # Alpaca's questions come in two parts.
+            roles["question"] += [(key,) for key in free_keys if normalise_name(key) == "input"]
+        if "options" not in self.request.columns and not roles["options"]:
+            roles["options"] = _option_columns(free_keys)
+        if "steps" not in self.request.columns:
+            self._add_unusual_chain(free_keys)
+
+    def _add_unusual_chain(self, free_keys: list[str]) -> None:
+        """Where no usual column has words, the only one of prose whose name speaks of reasoning is the chain."""
+        roles = self.roles
+        if any(word_count(str(value)) for column in roles["steps"] for value in self._values(column)):
+            return
+        candidates: list[Column] = []
+        for key in free_keys:
+            values = self._values((key,)) if CHAIN_WORDS.search(normalise_name(key)) else []
+            if all(map(_is_text, values)) and any(word_count(str(value)) >= PROSE_WORDS for value in values):
+                candidates.append((key,))
+        if len(candidates) == 1 and not (roles["steps"] and roles["answer"]):
+            # A `solution` without a word in it is the answer.
+            roles["answer"] = roles["answer"] or roles["steps"]
+            roles["steps"] = candidates
+
+    def _options_are_scored(self) -> bool:
+        """Whether the options carry their own scores, which say what the answer is."""
+        options = next(iter(self.layout.values(self.records[0], "options")), None)
+        scores = [score for score in options.values() if score is not None] if isinstance(options, Mapping) else []
+        return len(scores) > 1 and all(not isinstance(score, str | list | dict) and score in (0, 1) for score in scores)
+
+    def _read_as_conversation(self) -> None:
+        def has_reply(turns: Value) -> bool:
+            return is_conversation(turns) and len(turns) > 1 + ("system" in turns[0].values())
+
+        roles = self.roles
+        roles["question"] = []
+        if "steps" not in self.request.columns:
+            roles["steps"] = []
+        if "answer" not in self.request.columns and all(map(has_reply, self._values(roles["messages"][0]))):
+            roles["answer"] = []
+
+    def _read_as_columns(self) -> None:
+        roles = self.roles
+        roles["messages"] = []
+        if not roles["answer"] and not self._options_are_scored():
+            roles["solution"] = roles.pop("steps")
+        missing = None
+        if not roles["question"] and not self.layout.fields:
+            missing = "question"
+        elif roles.get("solution") == []:
+            missing = "answer"
+        if missing:
+            raise LatentCoTError(
+                f"there is no {missing} column; {_list_columns(self.records)}. Name it with --columns {missing}=NAME."
+            )
+
+    def find(self) -> Layout:
+        """Take all the steps."""
+        roles = self.roles
+        self._add_usual_columns()
+        columns_suffice = self.has_own_question or (roles["question"] and roles["answer"])
+        if roles["messages"] and ("messages" in self.request.columns or not columns_suffice):
+            self._read_as_conversation()
+        else:
+            self._read_as_columns()
+        if self._options_are_scored() and "answer" not in self.request.columns:
+            roles["answer"] = []
+        self.layout.roles = {role: columns for role, columns in roles.items() if columns}
+        for name in self.request.fields:
+            if name not in self.layout.fields and name not in self.layout.roles:
+                _named_column(self.records, name)
+        return self.layout
+
+
+def find_layout(records: Sequence[Record], request: ReadOptions) -> Layout:
+    """Which column holds what, for records that have the same keys."""
+    return _LayoutFinder(records, request).find()

@@ -1,0 +1,157 @@
+"""Answers a data set's questions, and sums the answers up."""
+
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from statistics import fmean
+from typing import Any
+
+import torch
+from datasets import Dataset
+from torch import Tensor
+from tqdm.auto import tqdm
+from transformers import PreTrainedTokenizerBase
+
+from ..errors import LatentCoTError
+from ..files import JSONObject
+from ..model import LatentCoTForCausalLM
+from .extraction import extract_answer
+from .matching import answers_match
+from .metric import wilson_interval
+from .numbers import as_number
+
+EXPLICIT_MAX_NEW_TOKENS = 512
+
+
+@dataclass
+class Prediction:
+    """One answered question. `length` is the paper's: latents, text tokens and EOS, without markers."""
+
+    index: int
+    question: str
+    reference: str
+    output: str
+    correct: bool
+    well_formed: bool
+    latents: int
+    length: int
+    seconds: float
+
+
+def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
+    """Token ids as `generate_latent` takes them. It needs no pad token, which many tokenizers lack."""
+    width = max(map(len, rows))
+    return {
+        "input_ids": torch.tensor([[*row, *[0] * (width - len(row))] for row in rows]),
+        "attention_mask": torch.tensor([[1] * len(row) + [0] * (width - len(row)) for row in rows]),
+    }
+
+
+def sorted_batches(
+    tokenizer: PreTrainedTokenizerBase, questions: Sequence[str], size: int
+) -> Iterator[tuple[list[int], dict[str, Tensor]]]:
+    """Batches of like length, with their indices. The longest come first, so that a lack of memory shows at once."""
+    if size < 1:
+        raise LatentCoTError(f"batch_size must be 1 or more, not {size}.")
+    rows = tokenizer(list(questions), verbose=False)["input_ids"]
+    order = sorted(range(len(rows)), key=lambda index: -len(rows[index]))
+    for start in range(0, len(order), size):
+        indices = order[start : start + size]
+        yield indices, padded_batch([rows[index] for index in indices])
+
+
+def until_eos(model: LatentCoTForCausalLM, ids: list[int]) -> list[int]:
+    """A generated row without the padding after its EOS."""
+    eos = model.generation_config.eos_token_id
+    stops = eos if isinstance(eos, list) else [eos]
+    return ids[: next((place + 1 for place, token in enumerate(ids) if token in stops), len(ids))]
+
+
+def generate_explicit(model: LatentCoTForCausalLM, batch: dict[str, Tensor], max_new_tokens: int | None) -> Tensor:
+    """New tokens (batch, length) of the written chain and answer, decoded greedily."""
+    prompts = model.build_prompts(**batch)
+    width = prompts["input_ids"].shape[1]
+    budget = max_new_tokens or EXPLICIT_MAX_NEW_TOKENS
+    room = getattr(model.config.text_config, "max_position_embeddings", width + budget) - width
+    if room < 1:
+        raise LatentCoTError(f"A question of {width} tokens fills the backbone's positions. Shorten it.")
+    # The backbone's own generation config is neutral, whereas the model's may ask for sampling.
+    tokens = {name: getattr(model.generation_config, name) for name in ("eos_token_id", "pad_token_id")}
+    return model.backbone.generate(**prompts, **tokens, max_new_tokens=min(budget, room), use_cache=True)[:, width:]
+
+
+def _is_well_formed(output: str, reference: str) -> bool:
+    answer = extract_answer(output)
+    return answer is not None and (as_number(reference) is None or bool(re.search(r"\d", answer)))
+
+
+def predict(
+    model: LatentCoTForCausalLM,
+    tokenizer: PreTrainedTokenizerBase,
+    examples: Dataset,
+    *,
+    mode: str = "latent",
+    batch_size: int = 32,
+    max_new_tokens: int | None = None,
+    progress: str | None = None,
+    edit: Callable[[list[int], int, Tensor], Tensor] | None = None,
+    **options: Any,
+) -> Iterator[Prediction]:
+    """Yield a prediction for each example as its batch finishes. `options` go to `generate_latent`.
+
+    `edit` is its `edit_latent`, with the batch's places in `examples` as a first argument.
+    """
+    questions = list(examples["question"])
+    references = list(examples["answer"])
+    with tqdm(total=len(questions), desc=progress, unit="question", disable=None if progress else True) as bar:
+        for indices, batch in sorted_batches(tokenizer, questions, batch_size):
+            start = time.perf_counter()
+            if mode == "explicit":
+                rows = generate_explicit(model, batch, max_new_tokens).tolist()
+                latents = [0] * len(indices)
+            else:
+                options["edit_latent"] = edit and partial(edit, indices)
+                result = model.generate_latent(
+                    batch["input_ids"],
+                    batch["attention_mask"],
+                    max_new_tokens=max_new_tokens,
+                    return_dict_in_generate=True,
+                    **options,
+                )
+                rows = result.sequences.tolist()
+                latents = result.latent_mask.sum(dim=1).tolist()
+            seconds = (time.perf_counter() - start) / len(rows)
+            owners = [index for index in indices for _ in range(len(rows) // len(indices))]
+            for index, row, steps in zip(owners, rows, latents, strict=True):
+                ids = until_eos(model, row)
+                reference = references[index]
+                output = tokenizer.decode(ids, skip_special_tokens=True)
+                yield Prediction(
+                    index=index,
+                    question=questions[index],
+                    reference=reference,
+                    output=output,
+                    correct=answers_match(output, reference),
+                    well_formed=_is_well_formed(output, reference),
+                    latents=steps,
+                    length=steps + len(ids),
+                    seconds=seconds,
+                )
+            bar.update(len(indices))
+
+
+def summarise(predictions: Sequence[Prediction]) -> JSONObject:
+    """Accuracy with its 95% interval, mean lengths, the unparsable share, and the speed of generation alone."""
+    correct = sum(prediction.correct for prediction in predictions)
+    total = len(predictions)
+    return {
+        "accuracy": correct / total,
+        "interval": wilson_interval(correct, total),
+        "n": total,
+        "length": fmean(prediction.length for prediction in predictions),
+        "latents": fmean(prediction.latents for prediction in predictions),
+        "unparsable": fmean(not prediction.well_formed for prediction in predictions),
+        "questions_per_second": total / sum(prediction.seconds for prediction in predictions),
+    }

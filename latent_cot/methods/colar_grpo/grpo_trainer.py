@@ -1,0 +1,142 @@
+"""Draws rollouts for each batch of questions, rewards them, and takes a clipped step."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+
+import torch
+from accelerate.utils import send_to_device
+from torch import Tensor, nn
+from transformers import PreTrainedTokenizerBase
+
+from ...data import Encoder, Row
+from ...errors import LatentCoTError
+from ...files import JSONObject
+from ...losses.policy import clipped_losses, group_advantages
+from ...model import LatentCoTConfig, LatentCoTForCausalLM
+from ...training import Batch, Counts, LatentCoTTrainer, Loss, TrainingModule, token_mean
+from ...training.corpus import LengthLimit
+from ...training.model_setup import ModelInput
+from ..colar import FORMAT
+from .grpo_config import CoLaRGRPOConfig
+from .policy_module import PolicyModule, Snapshot
+from .rewards import RewardFunctions, Rewards
+from .rollouts import RolloutBatch, Rollouts, roll_out, rollout_layout
+
+
+class CoLaRGRPOTrainer(LatentCoTTrainer):
+    """Trains a `colar` model on questions and answers alone. See [`LatentCoTTrainer`] for the other arguments.
+
+    Args:
+        reward_funcs: One function or several, which take the place of those that `args` names. Each is called with
+            the lists `prompts` (the questions), `completions`, `completion_ids`, `answer` and `num_latents`, and with
+            `trainer_state`. It returns a number for each completion.
+    """
+
+    method = "colar_grpo"
+    config_class = CoLaRGRPOConfig
+    evaluates_loss = False
+    rewards: Rewards
+
+    def __init__(
+        self,
+        model: ModelInput,
+        args: CoLaRGRPOConfig | None = None,
+        *,
+        reward_funcs: RewardFunctions = None,
+        **kwargs: Any,
+    ) -> None:
+        args = CoLaRGRPOConfig() if args is None else args
+        if isinstance(args, CoLaRGRPOConfig):
+            if args.deepspeed_plugin is not None:
+                raise LatentCoTError("colar_grpo does not run under DeepSpeed. Use DDP, with LoRA to save memory.")
+            self.rewards = Rewards(args.reward_funcs if reward_funcs is None else reward_funcs, args.reward_weights)
+        super().__init__(model, args, **kwargs)
+
+    def _make_encoder(self, tokenizer: PreTrainedTokenizerBase, earlier: LatentCoTConfig) -> Encoder:
+        """The prompt is the supervised stage's, with its thinking speed."""
+        if earlier.feedback != "gaussian" or earlier.stop_token_id is None:
+            raise LatentCoTError(
+                "colar_grpo goes on from a colar model. Train with --method colar, and give its export."
+            )
+        for name in ("use_chat_template", "projector_hidden_size"):
+            if getattr(self.args, name) not in (None, getattr(earlier, name)):
+                raise LatentCoTError(f"colar_grpo keeps the {name} that the model was trained with. Leave it out.")
+        prompt = {name: getattr(earlier, name) for name in ("prompt_template", "use_chat_template")}
+        encoder = Encoder(tokenizer, replace(FORMAT, has_chain=False, **prompt))
+        encoder.keep_prompt(earlier)
+        return encoder
+
+    def _length_limit(self, config: LatentCoTConfig) -> LengthLimit:
+        """A question must leave room for the longest rollout."""
+        longest_rollout = config.num_latents + self.args.max_completion_length
+        return super()._length_limit(config)._replace(latent_positions=longest_rollout)
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
+        cap = model.config.num_latents if self.args.num_latents is None else self.args.num_latents
+        if cap < 1:
+            raise LatentCoTError("colar_grpo needs num_latents of 1 or more.")
+        kept = {name: getattr(model.config, name) for name in ("stop_token_id", "min_latents", "latent_temperature")}
+        return kept | {"num_latents": cap}
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        return PolicyModule(model, self.args.average_dimensions, self.args.steps_per_generation > 1)
+
+    def _question(self, prompt: list[int]) -> str:
+        parts = prompt, self.encoder.prompt_prefix_ids, self.encoder.prompt_suffix_ids
+        text, before, after = (self.processing_class.decode(ids, skip_special_tokens=True).strip() for ids in parts)
+        return text.removeprefix(before).removesuffix(after).strip()
+
+    def _reward(self, rows: list[Row], rollouts: Rollouts) -> Tensor:
+        """(questions, G)."""
+        copies = self.args.num_generations
+        written = [ids[1:] for ids in rollouts.completions]
+        rewards = self.rewards(
+            prompts=[text for row in rows for text in [self._question(row["question_ids"])] * copies],
+            completions=self.processing_class.batch_decode(written, skip_special_tokens=True),
+            completion_ids=written,
+            answer=[row["answer"] for row in rows for _ in range(copies)],
+            num_latents=list(rollouts.counts),
+            trainer_state=self.state,
+        )
+        return (rewards / torch.tensor(rollouts.counts) if self.args.reward_per_latent else rewards).view(-1, copies)
+
+    @torch.no_grad()
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> RolloutBatch:
+        args = self.args
+        module = self.model.train()
+        rows = batch["examples"].rows
+        prompts = [row["question_ids"] for row in rows]
+        seed = int(self.step_generator(micro_step).integers(2**63))
+
+        # Between two refreshes, the snapshot's weights draw the rollouts.
+        is_stale = self.state.global_step % args.steps_per_generation > 0
+        snapshot = next((head for head in module.heads.values() if isinstance(head, Snapshot)), None)
+        if snapshot is not None and not is_stale:
+            snapshot.refresh()
+        with snapshot.in_use() if snapshot is not None and is_stale else nullcontext(), self.accelerator.autocast():
+            rollouts = roll_out(module.student, prompts, args.num_generations, args.max_completion_length, seed)
+            planned = rollout_layout(rollouts, module.config)
+            if is_stale:
+                planned["old_log_probs"] = module(send_to_device(planned, module.device))["log_probs"]
+
+        rewards = self._reward(rows, rollouts)
+        mean_latents = fmean(rollouts.counts)
+        mean_length = mean_latents + fmean(map(len, rollouts.completions))
+        planned["advantages"] = group_advantages(rewards).flatten().float()
+        planned["logs"] = {"reward": rewards.mean().item(), "latents": mean_latents, "length": mean_length}
+        return {**batch, **planned}
+
+    def compute_loss(
+        self, model: nn.Module, inputs: RolloutBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
+        outputs = model(inputs)
+        owners = inputs["owners"]
+        advantages = inputs["advantages"]
+        old = inputs.get("old_log_probs", outputs["log_probs"].detach())
+        losses, clipped = clipped_losses(outputs["log_probs"], old, advantages[owners], self.args.epsilon)
+        by_rollout = losses.new_zeros(len(advantages)).index_add(0, owners, losses * inputs["weights"])
+        loss = token_mean(by_rollout, "rollouts", num_items_in_batch)
+        return self.report(loss, {**inputs["logs"], "clipped_share": clipped.float().mean()}, outputs, return_outputs)

@@ -1,0 +1,72 @@
+"""The settings and the text format that both stages share."""
+
+from dataclasses import dataclass
+
+from ...data import TextFormat
+from ...errors import LatentCoTError
+from ...files import JSONObject
+from ...model import LatentCoTForCausalLM
+from ...training import POSITIVE, LatentCoTTrainer, LatentCoTTrainingConfig, setting
+
+MAX_LATENTS = 128
+# The released recipe gives each of stage 1's three runs 10 epochs, and the paper gives stage 2 five times that.
+STAGE1_SHARE = 1 / 5
+
+
+@dataclass
+class LatentSFTConfig(LatentCoTTrainingConfig):
+    """The settings of [`LatentSFTTrainer`]. `num_latents` is the most that inference takes, 128 by default.
+
+    `learning_rate`, `max_steps` and `num_train_epochs` are stage 2's.
+    """
+
+    compression_rate: int = setting(2, "r, the chain tokens that one latent stands for.", 1)
+    mixture_top_k: int = setting(10, "K, the tokens in a latent's mixture.", 1)
+    stage1_length: float = setting(STAGE1_SHARE, "Each of stage 1's three runs, as a share of stage 2.", POSITIVE)
+    stage1_learning_rate: float | None = setting(None, "Their peak learning rate. By default, stage 2's.", 0)
+    gumbel_scale: float = setting(1.0, "s, the scale of the noise on the soft labels.", 0)
+    gumbel_temperature: float = setting(1.0, "τ, the temperature of the noisy soft labels.", POSITIVE)
+
+    fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "stage1_length", "stage1_learning_rate")
+
+    def fit_budget(self) -> None:
+        whole = 1 + 3 * self.stage1_length
+        self.num_train_epochs /= whole  # type: ignore[has-type]
+        if self.max_steps > 0:  # type: ignore[has-type]
+            self.max_steps = max(round(self.max_steps / whole), 1)  # type: ignore[has-type]
+
+
+class LatentSFTBase(LatentCoTTrainer):
+    """What the trainers of both stages have in common."""
+
+    method = "latent_sft"
+    config_class = LatentSFTConfig
+    default_max_new_tokens = 128
+    evaluates_loss = False
+
+    def text_format(self) -> TextFormat:
+        return TextFormat(
+            prompt_template="Please reason step by step, and put your final answer within \\boxed{}.\n{question}",
+            opening="<think>",
+            answer_prefix="</think>",
+            answer_template="\\boxed{{answer}}",
+        )
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
+        args = self.args
+        if args.deepspeed_plugin is not None:
+            raise LatentCoTError("latent_sft is four runs in one process, which DeepSpeed does not allow. Use DDP.")
+        if args.mixture_top_k > model.get_input_embeddings().num_embeddings:
+            raise LatentCoTError(f"mixture_top_k={args.mixture_top_k} is more than the vocabulary. Lower it.")
+        return {
+            "feedback": "mixture",
+            "use_markers": False,
+            "num_latents": MAX_LATENTS if args.num_latents is None else args.num_latents,
+            "stop_token_id": self.encoder.answer_prefix_ids[0],
+            "mixture_top_k": args.mixture_top_k,
+        }
+
+    def run_identity(self) -> JSONObject:
+        return super().run_identity() | {
+            name: getattr(self.args, name) for name in ("compression_rate", "mixture_top_k")
+        }

@@ -1,0 +1,36 @@
+"""Dropout that hands its mask to the caller, so that a backward pass can be written by hand."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LEVELS = 2**16
+# From this size on, a CPU spends more on drawing numbers than on calling operators.
+MANY_ELEMENTS = 2**16
+ZERO = torch.zeros((), device="cpu")
+
+
+def masked(inputs: Tensor, keep: Tensor, factor: float) -> Tensor:
+    """`inputs ⊙ keep · factor`, in one operator."""
+    return torch.addcmul(ZERO, inputs, keep, value=factor)
+
+
+def is_slow_to_draw(inputs: Tensor) -> bool:
+    """Whether torch's own dropout, which on a CPU draws a number for each element, is worth avoiding."""
+    return inputs.is_cpu and not torch.compiler.is_compiling() and inputs.numel() >= MANY_ELEMENTS
+
+
+def drop(inputs: Tensor, rate: float) -> tuple[Tensor, Tensor | None, float]:
+    """The output, the mask of bytes, and the factor that keeps the mean. At a rate of 0 there is no mask."""
+    if not rate:
+        return inputs, None, 1.0
+    if not is_slow_to_draw(inputs):
+        return *torch.native_dropout(inputs, rate, True), 1 / (1 - rate)
+    # One random number of 64 bits serves four elements.
+    bits = torch.empty(math.ceil(inputs.numel() / 4), dtype=torch.int64).random_(-(2**63), None)
+    draws = bits.view(torch.int16)[: inputs.numel()].view(inputs.shape)
+    dropped_levels = int(rate * LEVELS)
+    keep = (draws >= dropped_levels - LEVELS // 2).view(torch.uint8)
+    factor = LEVELS / (LEVELS - dropped_levels)
+    return masked(inputs, keep, factor), keep, factor

@@ -1,0 +1,176 @@
+"""The settings that every method shares."""
+
+import math
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import torch
+from transformers import TrainingArguments
+
+from ..errors import LatentCoTError
+from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields
+
+POSITIVE = math.ulp(0.0)
+
+
+@dataclass
+class Range:
+    """The values that a number may take. As a field's `metavar`, it is also what `--help` shows."""
+
+    low: float
+    high: float = math.inf
+
+    def holds(self, value: float) -> bool:
+        """Whether the value is allowed."""
+        return math.isfinite(value) and self.low <= value <= self.high
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return f"between {self.low} and {self.high}"
+        return "above 0" if self.low == POSITIVE else f"{self.low} or more"
+
+
+def setting(default: bool | float | str | None, help: str, low: float | None = None, high: float = math.inf) -> Any:
+    """A config field, with its text for `--help` and the range that is checked."""
+    metadata: dict[str, str | Range] = {"help": help}
+    if low is not None:
+        metadata["metavar"] = Range(low, high)
+    return field(default=default, metadata=metadata)
+
+
+def switch(help: str) -> Any:
+    """A field that is unset by default, and true as a bare flag."""
+    return field(default=None, metadata={"help": help, "nargs": "?", "const": True})
+
+
+# For the fields that transformers does not check.
+STOCK_RANGES = {
+    "adam_beta1": Range(0, 1),
+    "adam_beta2": Range(0, 1),
+    "gradient_accumulation_steps": Range(1),
+    "per_device_train_batch_size": Range(1),
+    "seed": Range(0, 2**32 - 1),
+}
+
+
+@dataclass
+class LatentCoTTrainingConfig(TrainingArguments):
+    """`TrainingArguments`, with the fields that all methods share and the paper's optimiser as the default.
+
+    Changed defaults: `learning_rate=8e-4`, `lr_scheduler_type="cosine"`, `warmup_steps=0.03`, `weight_decay=0.1`,
+    `max_grad_norm=2.0`, `logging_steps=10`, `per_device_eval_batch_size=32`, and `metric_for_best_model="accuracy"`
+    with `load_best_model_at_end`.
+    """
+
+    learning_rate: float = setting(8e-4, "The peak learning rate.", 0)
+    lr_scheduler_type: str = setting("cosine", "The learning rate's schedule.")
+    warmup_steps: float = setting(0.03, "Warm-up steps; below 1, a share of all steps.", 0)
+    weight_decay: float = setting(0.1, "AdamW's weight decay.", 0)
+    max_grad_norm: float = setting(2.0, "The norm to which gradients are clipped.", 0)
+    logging_steps: float = setting(10, "Steps between log lines; below 1, a share of all steps.", 0)
+    per_device_eval_batch_size: int = setting(32, "Questions in an evaluation batch.", 1)
+
+    num_latents: int | None = setting(None, "The number of latent steps N. By default, the model's.", 0)
+    projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
+    max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
+    max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
+    use_chat_template: bool | None = switch(
+        "Put the question in the tokenizer's chat template. By default, only if the model was trained so."
+    )
+    collapse_spaces: bool | None = setting(
+        None,
+        "When answering, turn two spaces in a question into one, as CODI's evaluation does. By default, the model's.",
+    )
+    effective_batch_size: int | None = setting(
+        None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
+    )
+    overwrite_output_dir: bool = setting(False, "Replace another run's checkpoints and export in output_dir.")
+    use_latents: bool | None = switch("Make a plain generate() reason in latents. By default, as the model has it.")
+    export_dtype: str | None = setting(
+        None, "The exported weights' dtype. By default the model's, unless that loses the update."
+    )
+
+    if OLD_CHECKPOINTING_NAMES:
+        activation_checkpointing: bool = setting(False, "Compute activations again in backward, to save memory.")
+        activation_checkpointing_kwargs: dict[str, Any] | None = setting(None, "Passed to torch's checkpoint.")
+
+    # A checkpoint's tensors, its optimiser or its best score hold these, so a resumed run cannot change them.
+    fixed_on_resume: ClassVar[tuple[str, ...]] = (
+        *("projector_hidden_size", "optim", "optim_args", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon"),
+        *("metric_for_best_model", "greater_is_better"),
+    )
+    # A read-only property in the base class. A dry run, whose model is only shapes, turns it off.
+    place_model_on_device: ClassVar[bool | None] = None
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        if not torch.accelerator.is_available():
+            # Without this, accelerate takes several CPU ranks for unrelated single processes.
+            self.use_cpu = True
+        if self.effective_batch_size is not None:
+            self.keep_effective_batch(int(os.environ.get("WORLD_SIZE", 1)))
+        if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
+            self.metric_for_best_model = "accuracy"
+        # The collator needs every column. The filter would wait for the device in each step, and hide divergence.
+        self.remove_unused_columns = self.logging_nan_inf_filter = False
+        if self.ddp_find_unused_parameters is None:  # type: ignore[has-type]
+            self.ddp_find_unused_parameters = False
+        if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
+            self.ddp_broadcast_buffers = False
+        super().__post_init__()
+        check_completed_fields(self)
+        if self.deepspeed and self.world_size > 1:
+            import deepspeed
+
+            # accelerate skips this on CPU ranks, and ZeRO-3 would load the backbone as if it were alone.
+            deepspeed.init_distributed(dist_backend=torch.distributed.get_backend())
+        if self.n_gpu > 1:
+            raise LatentCoTError(
+                f"One process sees {self.n_gpu} GPUs, and packed batches cannot be split by DataParallel. Start the "
+                "run with `accelerate launch`, or choose one GPU with CUDA_VISIBLE_DEVICES."
+            )
+
+    def _check_values(self) -> None:
+        for item in fields(self):
+            value = getattr(self, item.name, None)
+            allowed = item.metadata.get("metavar", STOCK_RANGES.get(item.name))
+            if isinstance(allowed, Range) and value is not None and not allowed.holds(value):
+                raise LatentCoTError(f"{item.name} must be {allowed}, not {value}.")
+        if self.max_steps == 0 or (self.max_steps < 0 and not self.num_train_epochs > 0):
+            raise LatentCoTError("There is nothing to train: set max_steps or num_train_epochs above 0.")
+        if self.export_dtype not in (None, "float32", "bfloat16", "float16"):
+            raise LatentCoTError(f"export_dtype must be float32, bfloat16 or float16, not {self.export_dtype!r}.")
+        check_fields(self)
+
+    def keep_effective_batch(self, devices: int) -> None:
+        """Set the micro-batch and the accumulation that make `effective_batch_size` on so many devices."""
+        size = self.effective_batch_size or self.examples_per_step
+        micro_batch = min(self.per_device_train_batch_size, max(size // devices, 1))  # type: ignore[has-type]
+        if size % (micro_batch * devices):
+            raise LatentCoTError(
+                f"effective_batch_size={size} is not a multiple of {devices} devices × per_device_train_batch_size="
+                f"{micro_batch}. Change one of them."
+            )
+        self.per_device_train_batch_size = micro_batch
+        self.gradient_accumulation_steps = size // (micro_batch * devices)
+
+    def own_fields(self) -> list[str]:
+        """The names of the method's own settings."""
+        shared = {item.name for item in fields(LatentCoTTrainingConfig)}
+        return [item.name for item in fields(self) if item.name not in shared]
+
+    @property
+    def sets_schedule(self) -> bool:
+        """Whether the learning rate follows from these settings and the step alone."""
+        engine = self.deepspeed_plugin.deepspeed_config if self.deepspeed_plugin else {}
+        adaptive = self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        return not adaptive and not engine.keys() & {"optimizer", "scheduler"}
+
+    def fit_budget(self) -> None:
+        """Make `max_steps` or `num_train_epochs` cover all of a method's runs. Most methods have only one."""
+
+    @property
+    def examples_per_step(self) -> int:
+        """The effective batch size, whether it was given or follows from the other settings."""
+        return self.per_device_train_batch_size * self.gradient_accumulation_steps * self.world_size

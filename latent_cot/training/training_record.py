@@ -1,0 +1,72 @@
+"""What the model's config records of its training, from which the card is written."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..files import JSONObject, versions
+from ..model import LatentCoTForCausalLM
+from ..model.card import licence_in
+from ..portable.modeling_latent_cot import CARD
+from .resuming import Change, Setting
+from .training_config import LatentCoTTrainingConfig
+
+SETTINGS = ("learning_rate", "lr_scheduler_type", "warmup_steps", "weight_decay", "bf16", "seed")
+# The names that the stock `push_to_hub` and `create_model_card` take, with the card's own.
+CARD_FIELDS = {"finetuned_from": "base_model", "dataset_tags": "datasets", "tasks": "pipeline_tag"}
+NOT_IN_CARD = ("model_name", "dataset", "dataset_args")
+
+
+def card_metadata(options: dict[str, Any]) -> JSONObject:
+    """The keyword arguments of `push_to_hub` as the card's metadata."""
+    given = {CARD_FIELDS.get(name, name): value for name, value in options.items() if value and name not in NOT_IN_CARD}
+    if isinstance(given.get("pipeline_tag"), list):
+        given["pipeline_tag"] = given["pipeline_tag"][0]
+    return given
+
+
+def base_model_record(model: LatentCoTForCausalLM) -> JSONObject:
+    """The base model and its licence. A local model of an earlier stage hands its own on."""
+    origin = model.origin
+    earlier = model.config.training_record or {}
+    licence = licence_in(model.documents.get(CARD, b"").decode(errors="replace")) or earlier.get("license", {})
+    if not licence and any(name.startswith("LICENSE") for name in model.documents):
+        licence = {"license": "other"}
+    name = origin.name if origin.on_hub else earlier.get("base_model") or Path(origin.name).name
+    return {
+        "base_model": name,
+        "base_model_on_hub": origin.on_hub or earlier.get("base_model_on_hub", False),
+        "license": licence,
+    }
+
+
+def _without_path(name: str, value: Setting) -> Setting:
+    """A card is public, and must not show this machine's folders."""
+    if name.endswith("_or_path") and isinstance(value, str) and (Path(value).is_absolute() or Path(value).exists()):
+        return Path(value).name
+    return value
+
+
+@dataclass
+class TrainingRecord:
+    """`about` describes the base model and the data. `results` has each data set's latest, after its step."""
+
+    about: JSONObject
+    changes: list[Change] = field(default_factory=list)
+    results: dict[tuple[str, str], tuple[int, JSONObject]] = field(default_factory=dict)
+
+    def write_into(self, model: LatentCoTForCausalLM, args: LatentCoTTrainingConfig, step: int) -> None:
+        """Bring the model's `training_record` up to date."""
+        values = args.to_dict()
+        names = [name for name in [*args.own_fields(), *SETTINGS] if values[name] is not None]
+        settings = {name: _without_path(name, values[name]) for name in names}
+        settings |= {"effective_batch_size": args.examples_per_step, "steps": step}
+        for adapters in getattr(model.backbone, "peft_config", {}).values():
+            lora = ("r", "lora_alpha", "lora_dropout")
+            settings |= {f"lora_{key.removeprefix('lora_')}": getattr(adapters, key, None) for key in lora}
+        model.config.training_record = self.about | {
+            "settings": settings,
+            "changes": self.changes,
+            "results": [result for measured, result in self.results.values() if measured == step],
+            "versions": versions(),
+        }

@@ -8,10 +8,13 @@ OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2 kernel
 CORE := tests/model tests/portable tests/storage/test_export.py tests/engine tests/released tests/serving tests/training/test_trainer.py \
 	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py)
 
-.PHONY: demo test test-oldest test-vllm test-kills lint clean
+.PHONY: demo demo-pretrained test test-oldest test-vllm test-kills lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
+
+demo-pretrained: $(VENV)/.installed
+	$(BIN)/latent-cot demo --pretrained $(ARGS)
 
 test: $(VENV)/.developing
 	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)

@@ -1,6 +1,7 @@
 """Whether the answer depends on the latents: each is changed where it is fed, and the model goes on from there."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -34,6 +35,64 @@ def _replace(steps: Container[int], source: Callable[[int, int], Tensor | None])
     return edit
 
 
+class Interventions:
+    """Answers the examples once as they are, and then under any change to their latents.
+
+    Each result holds the `accuracy`, its 95% `interval`, and the share of outputs that `changed`.
+    """
+
+    def __init__(
+        self, model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, examples: Dataset, **options: Any
+    ) -> None:
+        if len(examples) < 2:
+            raise LatentCoTError("Latents can be averaged and swapped only among two or more questions. Give more.")
+        self.trained_latents = model.config.num_latents
+        self._predict = partial(predict, model, tokenizer, examples, **options)
+        fed: dict[tuple[int, int], Tensor] = {}
+
+        def record(indices: list[int], step: int, latents: Tensor) -> Tensor:
+            fed.update({(index, step): row for index, row in zip(indices, latents.float().cpu(), strict=True)})
+            return latents
+
+        self._intact = self._answers(edit=record)
+        self.most_latents = max(prediction.latents for prediction in self._intact)
+        # A row that has stopped thinking is still handed vectors, which the model never sees.
+        self._latents = {(index, step): row for (index, step), row in fed.items() if step < self._intact[index].latents}
+
+    def _answers(self, **options: Any) -> list[Prediction]:
+        return sorted(self._predict(**options), key=lambda prediction: prediction.index)
+
+    def _measure(self, predictions: list[Prediction]) -> JSONObject:
+        correct = sum(prediction.correct for prediction in predictions)
+        return {
+            "accuracy": correct / len(predictions),
+            "interval": wilson_interval(correct, len(predictions)),
+            "changed": fmean(new.output != old.output for new, old in zip(predictions, self._intact, strict=True)),
+        }
+
+    def intact(self) -> JSONObject:
+        """Without any change."""
+        return self._measure(self._intact)
+
+    def swapped(self, seed: int) -> JSONObject:
+        """Each question gets the latents of another."""
+        order = torch.randperm(len(self._intact), generator=torch.Generator().manual_seed(seed))
+        donor = dict(zip(order.tolist(), order.roll(1).tolist(), strict=True))
+        edit = _replace(range(self.most_latents), lambda index, step: self._latents.get((donor[index], step)))
+        return self._measure(self._answers(edit=edit))
+
+    def averaged(self, steps: Sequence[int]) -> JSONObject:
+        """The latents of these steps are replaced by their means over the examples."""
+        means = {}
+        for step in steps:
+            means[step] = torch.stack([row for key, row in self._latents.items() if key[1] == step]).mean(dim=0)
+        return self._measure(self._answers(edit=_replace(steps, lambda _, step: means[step])))
+
+    def with_latents(self, count: int) -> JSONObject:
+        """With another number of latents."""
+        return self.intact() if count == self.trained_latents else self._measure(self._answers(num_latents=count))
+
+
 def intervene(
     model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase, examples: Dataset, seed: int = 0, **options: Any
 ) -> JSONObject:
@@ -44,54 +103,15 @@ def intervene(
         lists `mean` (one latent replaced by its mean over the examples) and `num_latents` (N from 0 up): `accuracy`,
         its 95% `interval`, and the share of outputs that `changed`.
     """
-    if len(examples) < 2:
-        raise LatentCoTError("Latents can be averaged and swapped only among two or more questions. Give more.")
-    fed: dict[tuple[int, int], Tensor] = {}
-
-    def record(indices: list[int], step: int, latents: Tensor) -> Tensor:
-        fed.update({(index, step): row for index, row in zip(indices, latents.float().cpu(), strict=True)})
-        return latents
-
-    def answers(**kwargs: Any) -> list[Prediction]:
-        return sorted(predict(model, tokenizer, examples, **options, **kwargs), key=lambda each: each.index)
-
-    def measured(predictions: list[Prediction]) -> JSONObject:
-        correct = sum(prediction.correct for prediction in predictions)
-        changed = fmean(new.output != old.output for new, old in zip(predictions, intact, strict=True))
-        return {
-            "accuracy": correct / len(intact),
-            "interval": wilson_interval(correct, len(intact)),
-            "changed": changed,
-        }
-
-    intact = answers(edit=record)
-    count = max(prediction.latents for prediction in intact)
-    fixed = model.config.stop_token_id is None
-    if not count:
-        return {"intact": measured(intact), "mean": [], "num_latents": []}
-    # A row that has stopped thinking is still handed vectors, which the model never sees.
-    real = {(index, step): row for (index, step), row in fed.items() if step < intact[index].latents}
-    means = {
-        step: torch.stack([row for key, row in real.items() if key[1] == step]).mean(dim=0) for step in range(count)
-    }
-    order = torch.randperm(len(intact), generator=torch.Generator().manual_seed(seed))
-    donor = dict(zip(order.tolist(), order.roll(1).tolist(), strict=True))
-
-    def mean_at(steps: Container[int]) -> dict[str, Edit]:
-        return {"edit": _replace(steps, lambda _, step: means[step])}
-
-    tried = min(count, MOST_TRIED)
-    swapped = {"edit": _replace(range(count), lambda index, step: real.get((donor[index], step)))}
-    conditions: list[JSONObject] = [mean_at(range(count)), swapped, *(mean_at([step]) for step in range(tried))]
-    conditions += [{"num_latents": number} for number in range(tried + 1 + EXTRA_LATENTS * fixed)]
-    results = [
-        measured(intact if condition.get("num_latents") == model.config.num_latents else answers(**condition))
-        for condition in tqdm(conditions, desc="Interventions", disable=None)
-    ]
+    trials = Interventions(model, tokenizer, examples, **options)
+    if not trials.most_latents:
+        return {"intact": trials.intact(), "mean": [], "num_latents": []}
+    tried = min(trials.most_latents, MOST_TRIED)
+    longest = tried + EXTRA_LATENTS if model.config.stop_token_id is None else tried
     return {
-        "intact": measured(intact),
-        "all_mean": results[0],
-        "all_swapped": results[1],
-        "mean": results[2 : 2 + tried],
-        "num_latents": results[2 + tried :],
+        "intact": trials.intact(),
+        "all_mean": trials.averaged(range(trials.most_latents)),
+        "all_swapped": trials.swapped(seed),
+        "mean": [trials.averaged([step]) for step in tqdm(range(tried), "Averaging latents", disable=None)],
+        "num_latents": [trials.with_latents(n) for n in tqdm(range(longest + 1), "Varying their number", disable=None)],
     }

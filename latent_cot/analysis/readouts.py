@@ -61,7 +61,10 @@ def read_out(
     batch_size: int = 32,
     **options: Any,
 ) -> list[Readout]:
-    """Answer the examples, and read each latent's `top_k` tokens. `options` go to `generate_latent`."""
+    """Answer the examples, and read each latent's `top_k` tokens. `options` go to `generate_latent`.
+
+    A latent is read from the state at it or, if the model was trained with `shift_readout`, from the one it is made of.
+    """
     rows = examples.to_list()
     readouts = {}
     head = model.get_output_embeddings()
@@ -69,10 +72,13 @@ def read_out(
         result = model.generate_latent(
             batch["input_ids"], batch["attention_mask"], return_dict_in_generate=True, **options
         )
-        for index, ids, latents, mask in zip(
-            indices, result.sequences, result.latents, result.latent_mask, strict=True
+        states = result.latents
+        if model.config.shift_readout and result.start_state is not None:
+            states = torch.cat([result.start_state[:, None].to(states), states[:, :-1]], dim=1)
+        for index, ids, latents, read, mask in zip(
+            indices, result.sequences, result.latents, states, result.latent_mask, strict=True
         ):
-            top = head(latents[mask]).float().softmax(dim=-1).topk(min(top_k, head.out_features))
+            top = head(read[mask]).float().softmax(dim=-1).topk(min(top_k, head.out_features))
             tokens = [
                 [(tokenizer.decode([token]), share) for token, share in zip(best, shares, strict=True)]
                 for best, shares in zip(top.indices.tolist(), top.values.tolist(), strict=True)

@@ -13,6 +13,8 @@ from .figures import COSINE_COLOURS, WEIGHT_COLOURS, Models, visible, write_figu
 
 METRICS_VERSION = 1
 REPORT_FILE = "report.html"
+# A model ignores its latents if swapping them changes fewer outputs than this.
+IGNORED_BELOW = 0.1
 
 
 def _shade(value: float, signed: bool = False) -> str:
@@ -33,6 +35,8 @@ def verdict(interventions: JSONObject) -> str:
     swapped = interventions["all_swapped"]
     if swapped["interval"][1] < intact["interval"][0]:
         return "Its right answers depend on the latents."
+    if swapped["changed"] < IGNORED_BELOW:
+        return f"It ignores its latents: with another question's, {swapped['changed']:.0%} of outputs change."
     return f"No loss of accuracy is shown with another question's latents; {swapped['changed']:.0%} of outputs change."
 
 

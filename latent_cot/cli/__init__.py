@@ -13,7 +13,7 @@ from .._version import __version__
 from ..errors import nearest
 
 COMMANDS = {
-    "demo": "Train and evaluate a small model on a synthetic task, offline.",
+    "demo": "Train and evaluate a small model on a synthetic task: offline, or from pretrained weights.",
     "train": "Train from a recipe, from flags, or both.",
     "eval": "Score a model on data sets.",
     "generate": "Answer questions.",

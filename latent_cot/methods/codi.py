@@ -6,6 +6,7 @@
 PMPS, SIM-CoT and MUX are this, with one more term each. Any of them may have parallel latents, as PCCoT has.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,8 @@ from ..training import (
     token_mean,
 )
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass
 class CODIConfig(LatentCoTTrainingConfig):
@@ -44,6 +47,9 @@ class CODIConfig(LatentCoTTrainingConfig):
     )
     readout_weight: float = setting(0.0, "The weight of the read-out term, which is not the paper's. Try 1.", 0)
     readout_beta: float | None = setting(None, "β, the read-out's focus at the first step. By default, 2·N².", 0)
+    shift_readout: bool = setting(
+        False, "Read the chain from the states that the latents are made of, so that each latent brings its step along."
+    )
 
     fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "drop_last_step")
 
@@ -97,6 +103,7 @@ class Thoughts(NamedTuple):
     branch: Branch
     states: Tensor  # (B, 1 + those that have run, D) from `<bot>` on
     fed: Tensor  # (B, N, D) z_1 … z_N
+    sources: Tensor  # (B, N, D) the states that they are made of
 
 
 class Reasoning(NamedTuple):
@@ -130,7 +137,8 @@ class CODIModule(TrainingModule):
             fed.append(self.student.next_latent(branch.state))
             if step < count - 1:
                 states.append(branch.step(fed[-1]))
-        return Thoughts(branch, torch.cat(states, dim=1), torch.cat(fed, dim=1))
+        sources = torch.cat(states, dim=1)
+        return Thoughts(branch, sources, torch.cat(fed, dim=1), sources)
 
     def _think_in_parallel(self, batch: CODIBatch, bot: Tensor) -> Thoughts:
         """In each iteration, latent i is made from the last iteration's state at i − 1."""
@@ -144,18 +152,20 @@ class CODIModule(TrainingModule):
         branch = self.branch(batch, first, count * max(iterations - 1, 0), all_layers=True)
         bot_state = branch.state[:, :1]
         states = branch.state[:, 1:]
+        sources = bot_state
         for iteration in range(1, iterations + 1):
-            fed = self.student.next_latent(torch.cat([bot_state, states[:, :-1]], dim=1))
+            sources = torch.cat([bot_state, states[:, :-1]], dim=1)
+            fed = self.student.next_latent(sources)
             if iteration < iterations:
                 states = branch.step(fed, kept=1)
-        return Thoughts(branch, bot_state, fed)
+        return Thoughts(branch, bot_state, fed, sources)
 
     def forward(self, batch: CODIBatch) -> Outputs:
         """Token losses, both anchors' states (layers + 1, B, D), the `latents` (B, N, D), and the heads' outputs."""
         config = self.student.config
         bot, eot = self.student.marker_embeddings()
         think = self._think_sequentially if config.num_iterations is None else self._think_in_parallel
-        branch, states, fed = think(batch, bot)
+        branch, states, fed, sources = think(batch, bot)
 
         # Nothing is fed back from the latents that wait, so they share the tail's pass.
         kept = states.shape[1]
@@ -174,7 +184,7 @@ class CODIModule(TrainingModule):
             "latents": latents,
         }
         if "readout_beta" in batch:
-            outputs["readout"] = self._readout_losses(batch, latents)
+            outputs["readout"] = self._readout_losses(batch, sources if config.shift_readout else latents)
         return outputs | self.run_heads(batch, Reasoning(latents, fed, states[:, -1], teacher_states[-1].detach()))
 
     def _readout_losses(self, batch: CODIBatch, states: Tensor) -> Tensor:
@@ -193,6 +203,7 @@ class CODITrainer(LatentCoTTrainer):
 
     method = "codi"
     config_class = CODIConfig
+    has_teacher = True
 
     def text_format(self) -> TextFormat:
         return TextFormat(drop_last_step=self.args.drop_last_step)
@@ -201,6 +212,11 @@ class CODITrainer(LatentCoTTrainer):
         settings = super().inference_settings(model)
         iterations = self.args.num_iterations
         settings["num_iterations"] = model.config.num_iterations if iterations is None else iterations
+        settings["shift_readout"] = self.args.shift_readout and self.args.readout_weight > 0
+        if settings["shift_readout"] and settings["num_iterations"] == 0:
+            raise LatentCoTError("With num_iterations=0 no latent is made of a state. Leave shift_readout out.")
+        if self.args.shift_readout and not self.args.readout_weight:
+            logger.warning("shift_readout has no effect while readout_weight is 0.")
         if not settings.get("num_latents", model.config.num_latents):
             if self.args.readout_weight:
                 raise LatentCoTError(

@@ -7,8 +7,9 @@ from torch import Tensor
 from transformers import GenerationConfig
 
 from ..errors import LatentCoTError
+from ..portable.context import Context
 from ..portable.generation import reason
-from ..portable.latent_steps import LatentSettings
+from ..portable.latent_steps import EditLatent, LatentSettings
 from .modeling import LatentCoTForCausalLM
 
 
@@ -19,18 +20,9 @@ class AnswerScores(NamedTuple):
     is_greedy: Tensor
 
 
-@torch.no_grad()
-def answer_log_probs(
-    model: LatentCoTForCausalLM, input_ids: Tensor, attention_mask: Tensor, answers: list[list[int]]
-) -> list[AnswerScores]:
-    """Score one answer, with its forced prefix, for each of the questions (batch, length)."""
+def _score(model: LatentCoTForCausalLM, context: Context, answers: list[list[int]]) -> list[AnswerScores]:
+    """Append the answers to a context, and score them in one pass."""
     width = max(map(len, answers))
-    room = GenerationConfig(max_new_tokens=width + 1, cache_implementation="dynamic")
-    settings = LatentSettings(model.config.num_latents)
-    model, context = model._start(model.build_prompts(input_ids, attention_mask), settings, room)
-    reason(model, context, settings, room)
-    if room.max_new_tokens <= width:
-        raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
     # Padding comes last, where no real token sees it.
     targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
     context.append(model.get_input_embeddings()(targets), ids=targets)
@@ -41,3 +33,37 @@ def answer_log_probs(
     log_probs = logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0]
     is_greedy = logits.argmax(-1) == targets
     return [AnswerScores(log_probs[row, : len(ids)], is_greedy[row, : len(ids)]) for row, ids in enumerate(answers)]
+
+
+@torch.no_grad()
+def answer_log_probs(
+    model: LatentCoTForCausalLM,
+    input_ids: Tensor,
+    attention_mask: Tensor,
+    answers: list[list[int]],
+    edit_latent: EditLatent | None = None,
+    synced: bool = False,
+) -> list[AnswerScores]:
+    """Score one answer, with its forced prefix, after the latents of each of the questions (batch, length)."""
+    width = max(map(len, answers))
+    room = GenerationConfig(max_new_tokens=width + 1, cache_implementation="dynamic")
+    settings = LatentSettings(model.config.num_latents, edit_latent, synced=synced)
+    model, context = model._start(model.build_prompts(input_ids, attention_mask), settings, room)
+    reason(model, context, settings, room)
+    if room.max_new_tokens <= width:
+        raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
+    return _score(model, context, answers)
+
+
+@torch.no_grad()
+def continuation_log_probs(
+    model: LatentCoTForCausalLM, texts: list[list[int]], answers: list[list[int]]
+) -> list[AnswerScores]:
+    """Score one answer straight after each text, with no prompt around it and no latents."""
+    width = max(map(len, texts))
+    ids = torch.tensor([[0] * (width - len(text)) + text for text in texts], device=model.device)
+    lengths = torch.tensor(list(map(len, texts)), device=model.device)
+    mask = (torch.arange(width, device=model.device) >= width - lengths[:, None]).long()
+    dynamic = GenerationConfig(cache_implementation="dynamic")
+    model, context = model._start({"input_ids": ids, "attention_mask": mask}, LatentSettings(0), dynamic)
+    return _score(model, context, answers)

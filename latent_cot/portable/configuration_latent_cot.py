@@ -38,6 +38,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
         latent_temperature: Above 0, the Gaussian head and the decision to stop are sampled.
         embedding_scale: The unit in which the Gaussian head models embeddings.
         mixture_top_k: The number of token embeddings in a mixture.
+        shift_readout: Whether training has put the steps in the states that the latents are made from. Read-outs then
+            show those. Inference never reads it.
         prompt_template: The method's own text around `{question}`.
         use_chat_template: Whether the tokenizer's chat template was put around that text.
         drop_last_step: Whether the written chains were trained without their last step.
@@ -71,6 +73,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     latent_temperature: float = 0.0
     embedding_scale: float = 1.0
     mixture_top_k: int = 10
+    shift_readout: bool = False
     prompt_template: str = "{question}"
     use_chat_template: bool = False
     drop_last_step: bool = True

@@ -11,7 +11,7 @@ from transformers.generation import BaseStreamer, GenerateDecoderOnlyOutput
 from transformers.utils import ModelOutput
 
 from .context import Context
-from .latent_steps import LatentSettings, think
+from .latent_steps import LatentSettings, LatentStates, think
 
 if TYPE_CHECKING:
     from .modeling_latent_cot import LatentCoTForCausalLM
@@ -29,6 +29,7 @@ class LatentGenerateOutput(ModelOutput):
         latent_mask: (batch, N) false after a row's latents have stopped. All true when N is fixed.
         scores: With `output_scores`, one (batch, vocabulary) tensor for each token that was not forced.
         logits: The same before any processing, with `output_logits`.
+        start_state: (batch, D) the last hidden state that the first latent is made from.
     """
 
     sequences: Tensor
@@ -37,6 +38,7 @@ class LatentGenerateOutput(ModelOutput):
     latent_mask: Tensor = None  # type: ignore[assignment]
     scores: tuple[Tensor, ...] | None = None
     logits: tuple[Tensor, ...] | None = None
+    start_state: Tensor | None = None
 
 
 class AnswerStreamer:
@@ -105,7 +107,7 @@ def _fit_positions(model: "LatentCoTForCausalLM", mask: Tensor, steps: int, conf
 
 def reason(
     model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings, config: GenerationConfig
-) -> tuple[list[Tensor], Tensor]:
+) -> tuple[LatentStates, Tensor]:
     """Append the markers and the latents. Returns the states that `think` gives, and the latents' mask (batch, N)."""
     _fit_positions(model, context.mask, settings.steps, config)
     if model.config.use_markers:
@@ -131,7 +133,7 @@ def generate_latent(
     questions = context.ids.repeat_interleave(settings.paths, dim=0)
     batch_size = len(questions)
     first_latent = context.ids.shape[1] + model.config.use_markers
-    states, latent_mask = reason(model, context, settings, config)
+    (start_state, states), latent_mask = reason(model, context, settings, config)
 
     answer_start = context.ids.shape[1]
     forced = forced_ids(model, config)
@@ -165,4 +167,5 @@ def generate_latent(
         latent_mask=latent_mask.repeat_interleave(copies, dim=0),
         scores=output.scores,
         logits=output.logits,
+        start_state=None if start_state is None else start_state.repeat_interleave(copies, dim=0),
     )

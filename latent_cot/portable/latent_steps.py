@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,6 +49,13 @@ class LatentSettings:
         return torch.stack([self.perturb(step, latent) for step, latent in enumerate(latents.unbind(1))], dim=1)
 
 
+class LatentStates(NamedTuple):
+    """Last hidden states, each (batch, D)."""
+
+    start: Tensor | None  # that which the first latent is made from, if it is made from one
+    latents: list[Tensor]  # at the latents that have run
+
+
 def _any_active(active: Tensor, synced: bool) -> bool:
     """Whether any row is still thinking, on any rank."""
     count = active.sum()
@@ -65,7 +72,7 @@ def _next_token(model: "LatentCoTForCausalLM", state: Tensor) -> Tensor:
     return (logits.float() / temperature).softmax(-1).multinomial(1)[:, 0]
 
 
-def _think_sequentially(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> list[Tensor]:
+def _think_sequentially(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> LatentStates:
     config = model.config
     states = []
     active = None
@@ -73,8 +80,7 @@ def _think_sequentially(model: "LatentCoTForCausalLM", context: Context, setting
         state = context.advance(1, settings.synced)[:, 0]
         if step == 0:
             state = context.repeat(settings.paths, state)
-        else:
-            states.append(state)
+        states.append(state)
         if config.stop_token_id is not None and step >= config.min_latents:
             goes_on = _next_token(model, state) != config.stop_token_id
             active = goes_on if active is None else active & goes_on
@@ -82,11 +88,12 @@ def _think_sequentially(model: "LatentCoTForCausalLM", context: Context, setting
                 break
         latent = settings.perturb(step, model.next_latent(state))
         context.append(latent[:, None], active=active)
-    return states
+    return LatentStates(states[0] if states else None, states[1:])
 
 
-def _think_in_parallel(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> None:
+def _think_in_parallel(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> LatentStates:
     count = settings.steps
+    start = None
     iterations = model.config.num_iterations
     latents = model.first_guess().expand(len(context.ids), count, -1)
     if not iterations:
@@ -95,6 +102,7 @@ def _think_in_parallel(model: "LatentCoTForCausalLM", context: Context, settings
         context.append(latents)
         # The states at <bot> and at each latent.
         states = context.repeat(settings.paths, context.advance(count + 1, settings.synced))
+        start = states[:, 0]
         for iteration in range(1, iterations + 1):
             context.rewind(count)
             latents = model.next_latent(states[:, :-1])
@@ -102,10 +110,11 @@ def _think_in_parallel(model: "LatentCoTForCausalLM", context: Context, settings
                 context.append(settings.perturb_all(latents))
                 states = torch.cat([states[:, :1], context.advance(count, settings.synced)], dim=1)
     context.append(settings.perturb_all(latents))
+    return LatentStates(start, [])
 
 
-def think(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> list[Tensor]:
-    """Append the latents, and return the states (batch, D) at those that have run.
+def think(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> LatentStates:
+    """Append the latents, and return the states at those that have run.
 
     When their number is fixed, the last is left waiting, or all of them if they are parallel. What waits shares a pass
     with the start of the answer.
@@ -113,5 +122,4 @@ def think(model: "LatentCoTForCausalLM", context: Context, settings: LatentSetti
     if model.config.num_iterations is None or not settings.steps:
         return _think_sequentially(model, context, settings)
     model.config.check()
-    _think_in_parallel(model, context, settings)
-    return []
+    return _think_in_parallel(model, context, settings)

@@ -1,4 +1,4 @@
-"""The demo's recipe, which also serves every run of a small backbone that is given no recipe of its own."""
+"""The demos' recipes. The offline one also serves every run of a small backbone that is given no recipe of its own."""
 
 from itertools import count
 from pathlib import Path
@@ -33,6 +33,35 @@ METHOD_SETTINGS: dict[str, JSONObject] = {
     "latent_sft": {"compression_rate": 1, "num_latents": 16},
 }
 
+# `demo --pretrained`. The same, with its reasons, is `examples/recipes/distilgpt2_ring.yaml`.
+PRETRAINED_SETTINGS = {
+    "model_name_or_path": "distilbert/distilgpt2",
+    "dataset_name": "ring",
+    "max_train_samples": 8000,
+    "validation_size": 48,
+    "use_peft": True,
+    "lora_r": 32,
+    "lora_alpha": 32,
+    "lora_dropout": 0.0,
+    "disable_dropout": True,
+    "max_steps": 300,
+    "per_device_train_batch_size": 8,
+    "learning_rate": 1e-3,
+    "lr_scheduler_type": "warmup_stable_decay",
+    "lr_scheduler_kwargs": {"num_decay_steps": 40},
+    "warmup_steps": 10,
+    "adam_beta2": 0.98,
+    "max_new_tokens": 16,
+    "logging_steps": 20,
+    "eval_strategy": "steps",
+    "eval_steps": 100,
+    "save_steps": 100,
+    "save_total_limit": 1,
+}
+# The chain has three steps, and the last is dropped: one latent for each of the others.
+WITH_READOUT = {"num_latents": 2, "projector_gain": 0.13, "readout_weight": 1, "shift_readout": True}
+PRETRAINED_METHOD_SETTINGS: dict[str, JSONObject] = dict.fromkeys(("pmps", "codi", "sim_cot", "mux"), WITH_READOUT)
+
 
 def applies(backbone: str | None, dataset_name: str | None) -> bool:
     """Whether a run starts from the demo's settings. Real data never gets a toy backbone unasked."""
@@ -51,8 +80,19 @@ def settings_for(dataset_name: str | None) -> JSONObject:
     return SETTINGS | {"model_name_or_path": backbone, "dataset_name": name}
 
 
+def _free_folder(name: str) -> str:
+    """The first of `runs/NAME`, `runs/NAME-2`, … that holds no result."""
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return str(next(path for path in folders if not Run(path).holds_run()))
+
+
 def demo_settings(method: str, dataset_name: str | None = None) -> JSONObject:
-    """The demo's recipe for a method, writing to the first of `runs/demo`, `runs/demo-2`, … that holds no result."""
-    folders = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
-    folder = next(path for path in folders if not Run(path).holds_run())
-    return {"method": method, "output_dir": str(folder)} | settings_for(dataset_name) | METHOD_SETTINGS.get(method, {})
+    """The offline demo's recipe for a method."""
+    own = {"method": method, "output_dir": _free_folder("demo")}
+    return own | settings_for(dataset_name) | METHOD_SETTINGS.get(method, {})
+
+
+def pretrained_demo_settings(method: str) -> JSONObject:
+    """The recipe of `demo --pretrained` for a method."""
+    own: JSONObject = {"method": method, "output_dir": _free_folder("demo-pretrained")}
+    return own | PRETRAINED_SETTINGS | PRETRAINED_METHOD_SETTINGS.get(method, {})

@@ -25,6 +25,7 @@ from ..storage import Run
 from ..storage.model_loading import load_student, newest_weights
 from ..storage.pretrained import load_errors, load_shapes, load_tokenizer
 from ..training import LatentCoTTrainer, LatentCoTTrainingConfig
+from ..training.cpu_precision import emulates_bfloat16
 from . import demo, small_backbone
 from .arguments import RunArguments, data_options
 from .flags import Parser, as_flags, field_names, flag_value, read_yaml
@@ -86,6 +87,13 @@ class Recipe:
         run = RunArguments(**{name: values[name] for name in field_names(RunArguments)})
         if not values["output_dir"]:
             raise LatentCoTError("output_dir is missing. Pass --output_dir, or put it in the recipe.")
+        is_recipes_own = values["bf16"] and "--bf16" not in (word.partition("=")[0] for word in flags)
+        if is_recipes_own and not run.dry_run and emulates_bfloat16(values["use_cpu"]):
+            logger.warning(
+                "This CPU has no bfloat16 instructions, and would train up to 150 times more slowly with the recipe's "
+                "bf16. Training in float32 instead. To keep bf16, pass --bf16 true."
+            )
+            values["bf16"] = False
         return cls(run, config_class(**{name: values[name] for name in field_names(config_class)}))
 
     @property
@@ -220,6 +228,6 @@ class Recipe:
 def train_and_export(trainer: LatentCoTTrainer) -> None:
     """Train, measure what the model card will report, and export."""
     trainer.train()
-    if trainer.eval_dataset is not None:
+    if trainer.eval_dataset is not None and not trainer.record.has_results_for(trainer.state.global_step):
         trainer.evaluate()
     trainer.save_model()

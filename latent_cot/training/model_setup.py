@@ -15,8 +15,9 @@ from ..model import LatentCoTForCausalLM
 from ..model.adapters import add_adapters, check_adapters, has_adapters
 from ..model.merging import trains_own_weights, unload_adapters
 from ..model.modeling import without_peft_wrapper
-from ..model.weights import is_quantised
+from ..model.weights import gathered, is_quantised
 from ..portable import PortableModel
+from ..portable.feedback import Projector
 from ..storage.model_loading import load_student
 from .module import TrainingModule
 
@@ -50,6 +51,32 @@ def configure(model: LatentCoTForCausalLM, settings: JSONObject, seed: int) -> N
     if rebuild:
         model.reset_latent_modules(seed)
     model.fit_placeholder()
+
+
+@torch.no_grad()
+def set_projector_gain(model: LatentCoTForCausalLM, gain: float) -> None:
+    """Start the projector's LayerNorm at another gain than 1, unless it has been trained."""
+    if not isinstance(model.projector, Projector):
+        raise LatentCoTError(
+            f"projector_gain needs a projector, and the feedback is {model.config.feedback}. Leave it out."
+        )
+    weight = model.projector.norm.weight
+    with gathered([weight], modify=True):
+        if weight.is_meta or bool((weight == 1).all()):
+            weight.fill_(gain)
+        else:
+            logger.warning("Ignoring projector_gain: this model's projector has been trained.")
+
+
+def disable_dropout(module: nn.Module) -> None:
+    """Set every rate to 0. The configs stay as they are, so a later stage has dropout again."""
+    for layer in module.modules():
+        if isinstance(layer, nn.Dropout):
+            layer.p = 0.0
+        for name, value in vars(layer).items():
+            # Attention keeps its rate as a plain number.
+            if name.endswith("dropout") and isinstance(value, float):
+                setattr(layer, name, 0.0)
 
 
 def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase) -> None:

@@ -1,18 +1,10 @@
-"""Watches a run: averages what its steps report, and warns of collapse."""
-
-import logging
-from typing import Any
+"""Averages what the steps of a run report, for its log."""
 
 import torch
 from accelerate import Accelerator
 from torch import Tensor
-from transformers import TrainerCallback
 
 from .batches import Terms
-
-logger = logging.getLogger(__name__)
-
-COLLAPSE_SIMILARITY = 0.9
 
 
 class Meter:
@@ -40,22 +32,6 @@ class Meter:
         values = [torch.as_tensor(value, device=accelerator.device).float() for value in [*sums.values(), weight]]
         totals = accelerator.reduce(torch.stack(values), "sum")
         return dict(zip(sums, (totals[:-1] / totals[-1]).tolist(), strict=True))
-
-
-class CollapseWatch(TrainerCallback):
-    """Warns once when a question's latents have become alike."""
-
-    warned = False
-
-    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **kwargs: Any) -> None:
-        # Untrained latents are alike by nature, so the first tenth of the run is not judged.
-        due = not self.warned and state.global_step > state.max_steps / 10 and state.is_world_process_zero
-        if due and (similarity := logs.get("latent_similarity", 0.0)) > COLLAPSE_SIMILARITY:
-            self.warned = True
-            logger.warning(
-                f"The latents have collapsed: their mean cosine is {similarity:.2f} at step {state.global_step}, so "
-                "the steps carry little that differs. With PMPS, raise prototype_weight or alpha_max."
-            )
 
 
 def mean_over_ranks(values: Tensor, accelerator: Accelerator) -> Tensor:

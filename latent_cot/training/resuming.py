@@ -27,7 +27,16 @@ POSITION = (
 LEARNING_RATE = ("learning_rate", "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps")
 SCHEDULE = (*LEARNING_RATE, "max_steps", "num_train_epochs")
 # With the method's own settings, those whose change alters what is learned.
-RECORDED = (*SCHEDULE, *POSITION, "max_grad_norm", "bf16", "fp16", "per_device_train_batch_size", "lora_dropout")
+RECORDED = (
+    *SCHEDULE,
+    *POSITION,
+    "max_grad_norm",
+    "bf16",
+    "fp16",
+    "per_device_train_batch_size",
+    "lora_dropout",
+    "disable_dropout",
+)
 # The adapters' targets show in the tensors' names.
 NOT_COMPARED = (
     "peft_version",

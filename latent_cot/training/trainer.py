@@ -42,11 +42,13 @@ from ..storage.run import Resume
 from . import model_setup, resuming
 from .batches import Batch, Collator, Counts, LengthGroupedSampler, Loss, Outputs, Terms
 from .corpus import Corpus, LengthLimit
+from .cpu_precision import warn_of_slow_precision
 from .evaluation_loop import EvaluatedBatch, eval_autocast, eval_dataloader, gather_results, generate_answers
 from .integrations import make_tracker_save_student
+from .latent_usage import IgnoredLatentsCallback, LatentUsage, measure_latent_usage
 from .lean_layers import use_lean_layers
 from .module import TrainingModule
-from .monitoring import CollapseWatch, Meter, latent_statistics, mean_over_ranks
+from .monitoring import Meter, latent_statistics, mean_over_ranks
 from .signals import SaveOnTerminationCallback
 from .torch_compile import compiled_step
 from .training_config import LatentCoTTrainingConfig
@@ -76,6 +78,7 @@ class LatentCoTTrainer(Trainer):
     config_class: ClassVar[type[LatentCoTTrainingConfig]]
     needs_steps: ClassVar[bool] = False  # whether its chains must come as lists of steps
     evaluates_loss: ClassVar[bool] = True  # false where the loss needs labels that only the training examples have
+    has_teacher: ClassVar[bool] = False  # whether the same weights also learn to write the chain
     has_earlier_stages: ClassVar[bool] = False  # whether it overrides `run_earlier_stages`
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
@@ -250,7 +253,13 @@ class LatentCoTTrainer(Trainer):
 
     def _model_settings(self, student: LatentCoTForCausalLM) -> JSONObject:
         """All that this run will write into the model's config."""
-        settings = {"stop_token_id": None, "min_latents": 0, "latent_temperature": 0.0, "num_iterations": None}
+        settings = {
+            "stop_token_id": None,
+            "min_latents": 0,
+            "latent_temperature": 0.0,
+            "num_iterations": None,
+            "shift_readout": False,
+        }
         if self.args.collapse_spaces is not None:
             settings["collapse_spaces"] = self.args.collapse_spaces
         return settings | self.encoder.inference_settings() | self.inference_settings(student)
@@ -277,6 +286,8 @@ class LatentCoTTrainer(Trainer):
         args = self.args
         model_setup.attach_tokenizer(student, tokenizer)
         model_setup.configure(student, settings, args.seed)
+        if args.projector_gain is not None:
+            model_setup.set_projector_gain(student, args.projector_gain)
         student.config.method = self.method
         student.documents.pop(CARD, None)
         student.generation_config.max_new_tokens = args.max_new_tokens or self.default_max_new_tokens
@@ -293,6 +304,8 @@ class LatentCoTTrainer(Trainer):
         check_round_trip(student)
         module = self.build_module(student)
         model_setup.set_precision(module, self.args)
+        if self.args.disable_dropout:
+            model_setup.disable_dropout(module)
         use_lean_layers(module)
         return module
 
@@ -314,7 +327,8 @@ class LatentCoTTrainer(Trainer):
         module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset)
         self._run.writes = args.should_save
         self._run.wait = self.accelerator.wait_for_everyone
-        for callback in [self._on_resume, *self.own_callbacks(), CollapseWatch(), self._on_termination]:
+        watchers = [IgnoredLatentsCallback(self._measure_training_rows)] if self.has_teacher else []
+        for callback in [self._on_resume, *self.own_callbacks(), *watchers, self._on_termination]:
             self.add_callback(callback)
 
     # Training.
@@ -393,6 +407,7 @@ class LatentCoTTrainer(Trainer):
         if self.lr_scheduler is not None and not self._optimizer_was_given:
             # The stock trainer would go on with the last run's moments and its learning rate.
             self.optimizer = None
+        warn_of_slow_precision(self.model.student.dtype, self.accelerator)
         if self.is_deepspeed_enabled:
             self.model.move_buffers(self.args.device)
         with self._on_termination.listening(self.args.world_size):
@@ -498,6 +513,16 @@ class LatentCoTTrainer(Trainer):
         self._meter_weight = training_weight
         return evaluated
 
+    def _measure_latent_usage(self, rows: Dataset) -> LatentUsage | None:
+        with eval_autocast(self.accelerator, self.args, self.is_in_train):
+            return measure_latent_usage(self.model.student, rows, self.args, self.has_teacher)
+
+    def _measure_training_rows(self) -> LatentUsage | None:
+        self.model.eval()
+        usage = self._measure_latent_usage(self.train_dataset)
+        self.model.train()
+        return usage
+
     def evaluation_loop(
         self,
         dataloader: DataLoader,
@@ -518,7 +543,10 @@ class LatentCoTTrainer(Trainer):
         # Until training has started DeepSpeed's engine, nothing else gathers what ZeRO-3 has partitioned.
         with gathered(() if has_engine else self.model.parameters()):
             evaluated = self._evaluate_batches(dataloader, len(rows))
+            usage = None if self.args.prediction_loss_only else self._measure_latent_usage(rows)
         output = gather_results(evaluated, len(rows), self)
+        if usage is not None:
+            output.metrics.update(usage.as_metrics())
 
         if "accuracy" in output.metrics:
             result: JSONObject = describe(rows) | {"hub_id": hub_id_of(rows), "accuracy": output.metrics["accuracy"]}

@@ -73,6 +73,10 @@ class LatentCoTTrainingConfig(TrainingArguments):
 
     num_latents: int | None = setting(None, "The number of latent steps N. By default, the model's.", 0)
     projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
+    projector_gain: float | None = setting(
+        None, "Where a new projector's LayerNorm gain starts, which sets the latents' size. By default, at 1.", POSITIVE
+    )
+    disable_dropout: bool = setting(False, "Train without any dropout, whatever the backbone and the adapters have.")
     max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
     max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
     use_chat_template: bool | None = switch(

@@ -55,6 +55,10 @@ class TrainingRecord:
     changes: list[Change] = field(default_factory=list)
     results: dict[tuple[str, str], tuple[int, JSONObject]] = field(default_factory=dict)
 
+    def has_results_for(self, step: int) -> bool:
+        """Whether the weights of this step have been evaluated."""
+        return any(measured == step for measured, _ in self.results.values())
+
     def write_into(self, model: LatentCoTForCausalLM, args: LatentCoTTrainingConfig, step: int) -> None:
         """Bring the model's `training_record` up to date."""
         values = args.to_dict()

@@ -11,7 +11,7 @@ from safetensors.torch import load
 
 from latent_cot import load_model
 from tests.helpers import run, run_without_library
-from tests.training import hub
+from tests.storage import mock_hub as hub
 
 pytestmark = pytest.mark.xdist_group("hub")
 PUSHES = """

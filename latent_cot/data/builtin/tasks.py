@@ -71,6 +71,26 @@ def polynomial(draws: random.Random, prime: int, inputs: int) -> Problem:
     return Problem(f"Fold {' '.join(map(str, values))}?", steps, str(state))
 
 
+# Each is one token for GPT-2, with a space before it and without.
+NAMES = ("Tom", "Sue", "Ann", "Bob", "Joe", "Kim", "Max", "Sam", "Amy", "Dan", "Ben", "Lee")
+PLAYERS = 7
+NUMBER_WORDS = dict(enumerate(("one", "two", "three", "four", "five", "six"), 1))
+
+
+def ring(draws: random.Random, passes: int) -> Problem:
+    """`Passes: Tom to Sue, Ann to Bob, …. three from Ann`, with the next holder of the ball as each step."""
+    players = draws.sample(NAMES, PLAYERS)
+    receiver = dict(zip(players, players[1:] + players[:1], strict=True))
+    rules = [f"{player} to {receiver[player]}" for player in draws.sample(players, PLAYERS)]
+    holder = draws.choice(players)
+    question = f"Passes: {', '.join(rules)}. {NUMBER_WORDS.get(passes, passes)} from {holder}"
+    holders = []
+    for _ in range(passes):
+        holder = receiver[holder]
+        holders.append(holder)
+    return Problem(question, holders, holder)
+
+
 MODULUS = 11
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2}
 
@@ -147,6 +167,12 @@ TASKS = {
         two_mazes,
         {"doors": 4},
         lambda doors: (ROOMS * len(COLOURS) ** doors) ** 2,
+    ),
+    "ring": Task(
+        "Seven people pass a ball round a ring. Who has it after three passes? Guessing scores 17 to 25%.",
+        ring,
+        {"passes": 3},
+        lambda passes: math.perm(len(NAMES), PLAYERS) * math.factorial(PLAYERS),
     ),
     "polynomial": Task(
         "Polynomial iteration: s starts as the first input, and each further input x makes it s·x + 1, modulo a prime.",

@@ -22,7 +22,7 @@ from ...portable.feedback import mix_embeddings
 from ...storage.run import STAGES
 from ...training import Batch, Counts, Loss, Outputs, TrainingModule, token_mean
 from ...training.lean_layers import use_lean_layers
-from ...training.model_setup import quantisation, set_precision
+from ...training.model_setup import disable_dropout, quantisation, set_precision
 from .shared_settings import LatentSFTBase
 from .stage1 import train_stage1, with_soft_labels
 
@@ -97,6 +97,8 @@ class LatentSFTTrainer(LatentSFTBase):
         if self.peft_config is not None:
             add_adapters(student.backbone, self.peft_config)
             set_precision(self.model, self.args)
+            if self.args.disable_dropout:
+                disable_dropout(self.model)
             use_lean_layers(self.model)
 
     def _noisy(

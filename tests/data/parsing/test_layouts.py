@@ -242,7 +242,7 @@ def test_a_file_in_many_pieces_is_the_file_in_one(tmp_path, monkeypatch, name):
     assert load_examples(tmp_path / name, "train").cache_files == examples.cache_files
     assert content_hash(examples) == hashlib.sha256(json.dumps(wanted[:], sort_keys=True).encode()).hexdigest()
     assert make_trainer(tmp_path, rows=examples, max_steps=1).train().global_step == 1
-    assert not list(writing.cache_folder().glob("*.partial"))
+    assert not list(example_writer.cache_folder().glob("*.partial"))
 
 
 @pytest.mark.parametrize(

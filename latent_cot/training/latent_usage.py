@@ -1,0 +1,178 @@
+"""Whether a run's answers depend on its latents, and a warning if they do not.
+
+The losses cannot tell: they fall whether the latents are used or not. Nor can the cosine between latents, which starts
+near 1 in a pretrained backbone, and may be low in a run that ignores them. What does tell is how much less likely the
+right answer becomes when a question gets the latents of another.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import partial
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+from datasets import Dataset
+from torch import Tensor
+from transformers import TrainerCallback, TrainerControl, TrainerState
+
+from ..data import Row
+from ..evaluation.predicting import padded_batch
+from ..model import LatentCoTForCausalLM
+from ..model.scoring import AnswerScores, answer_log_probs, continuation_log_probs
+from ..model.weights import is_partitioned
+from .training_config import LatentCoTTrainingConfig
+
+logger = logging.getLogger(__name__)
+
+MOST_QUESTIONS = 128
+# Losses are in nats for a whole answer. A gap below this is nothing.
+NO_GAP = 0.1
+# The teacher has learned if its loss is below this, or below half the student's.
+LEARNED_LOSS = 0.5
+# Latents may come into use long after the teacher has learned. A run is given so many steps more, or as many again.
+PATIENCE_STEPS = 300
+# A run that never evaluates is measured on its training examples so many times, if it is long enough to need warning.
+CHECKS_WITHOUT_EVALUATION = 10
+
+
+class LatentUsage(NamedTuple):
+    """Mean losses of the right answer, in nats."""
+
+    answer_loss: float  # after the question's own latents
+    swap_gap: float  # how much more it is after another question's
+    teacher_answer_loss: float | None  # after the written chain, if the method has a teacher
+
+    def as_metrics(self) -> dict[str, float]:
+        """For the log."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    @property
+    def teacher_has_learned(self) -> bool:
+        """Whether the written chain leads to the answer, so that the latents have something to imitate."""
+        loss = self.teacher_answer_loss
+        return loss is not None and loss < max(LEARNED_LOSS, self.answer_loss / 2)
+
+
+def _mean_loss(model: LatentCoTForCausalLM, scores: list[AnswerScores]) -> float:
+    forced = len(model.config.answer_prefix_ids or [])
+    return fmean(-float(answer.log_probs[forced:].sum()) for answer in scores)
+
+
+def _fits(row: Row, model: LatentCoTForCausalLM) -> bool:
+    """Whether the answer has room after the most latents that the model may take."""
+    positions = getattr(model.config.text_config, "max_position_embeddings", None) or math.inf
+    return len(row["question_ids"]) + model.config.num_latents + 2 + len(row["answer_ids"]) < positions
+
+
+def measure_latent_usage(
+    model: LatentCoTForCausalLM, dataset: Dataset, args: LatentCoTTrainingConfig, has_teacher: bool
+) -> LatentUsage | None:
+    """On the first encoded examples, on every rank alike. `None` without latents, or without two questions to swap."""
+    rows = [row for row in dataset.take(min(len(dataset), MOST_QUESTIONS)) if _fits(row, model)]
+    if len(rows) < 2 or not model.config.num_latents:
+        return None
+    size = args.per_device_eval_batch_size
+    batches = [range(start, min(start + size, len(rows))) for start in range(0, len(rows), size)]
+    synced = args.world_size > 1 and is_partitioned(model)
+    latents: dict[tuple[int, int], Tensor] = {}  # by question and step
+
+    def record(batch: range, step: int, fed: Tensor) -> Tensor:
+        latents.update({(index, step): latent for index, latent in zip(batch, fed, strict=True)})
+        return fed
+
+    def swap(batch: range, step: int, fed: Tensor) -> Tensor:
+        # Neighbours are often variants of one question, so the donor is half the sample away.
+        donors = [(index + len(rows) // 2) % len(rows) for index in batch]
+        return torch.stack([latents.get((donor, step), own) for donor, own in zip(donors, fed, strict=True)])
+
+    def student_loss(edit: Callable[[range, int, Tensor], Tensor]) -> float:
+        scores = []
+        for batch in batches:
+            prompts = padded_batch([rows[index]["question_ids"] for index in batch])
+            answers = [rows[index]["answer_ids"] for index in batch]
+            scores += answer_log_probs(
+                model, prompts["input_ids"], prompts["attention_mask"], answers, partial(edit, batch), synced
+            )
+        return _mean_loss(model, scores)
+
+    def teacher_loss() -> float:
+        scores = []
+        for batch in batches:
+            texts = [rows[index]["question_ids"] + rows[index]["chain_ids"] for index in batch]
+            scores += continuation_log_probs(model, texts, [rows[index]["answer_ids"] for index in batch])
+        return _mean_loss(model, scores)
+
+    own_loss = student_loss(record)
+    return LatentUsage(own_loss, student_loss(swap) - own_loss, teacher_loss() if has_teacher else None)
+
+
+class IgnoredLatentsCallback(TrainerCallback):
+    """Warns once if the teacher has learned, and for long after that the answers do not depend on the latents."""
+
+    def __init__(self, measure_training_rows: Callable[[], LatentUsage | None]) -> None:
+        self.measure_training_rows = measure_training_rows
+        self.ignored_since: int | None = None
+        self.has_warned = False
+
+    def on_train_begin(
+        self, args: LatentCoTTrainingConfig, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """A resumed run goes on from what its log shows."""
+        self.ignored_since = None
+        self.has_warned = False
+        for line in state.log_history:
+            self._observe(_usage_in(line), line["step"])
+
+    def on_step_end(
+        self, args: LatentCoTTrainingConfig, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """Measure, if no evaluation will."""
+        if args.eval_strategy != "no" or state.max_steps < PATIENCE_STEPS:
+            return
+        if state.global_step % (state.max_steps // CHECKS_WITHOUT_EVALUATION) == 0:
+            self._judge(self.measure_training_rows(), state)
+
+    def on_evaluate(
+        self, args: LatentCoTTrainingConfig, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """Judge by the evaluation's metrics."""
+        self._judge(_usage_in(kwargs["metrics"]), state)
+
+    def _observe(self, usage: LatentUsage | None, step: int) -> None:
+        if usage is None:
+            return
+        if usage.swap_gap >= NO_GAP or not usage.teacher_has_learned:
+            self.ignored_since = None
+        elif self.ignored_since is None:
+            self.ignored_since = step
+
+    def _judge(self, usage: LatentUsage | None, state: TrainerState) -> None:
+        step = state.global_step
+        self._observe(usage, step)
+        if usage is None or self.ignored_since is None or self.has_warned or not state.is_world_process_zero:
+            return
+        has_waited = step - self.ignored_since >= max(PATIENCE_STEPS, self.ignored_since)
+        has_ended = step >= state.max_steps > 0
+        if not (has_waited or has_ended):
+            return
+        self.has_warned = True
+        logger.warning(
+            f"The model ignores its latents. Since step {self.ignored_since} the written chain has led to the answer "
+            f"(a loss of {usage.teacher_answer_loss:.2f}), but at step {step} the answer's loss is "
+            f"{usage.answer_loss:.2f} with its own latents and {usage.answer_loss + usage.swap_gap:.2f} with another "
+            "question's. Try --readout_weight 1 --shift_readout, with at least one latent for each step of the chain. "
+            "If both losses are low, the task needs no reasoning, and --method no_cot will do."
+        )
+
+
+def _usage_in(metrics: dict[str, float]) -> LatentUsage | None:
+    """What `as_metrics` has put in a log line, under the prefix of any evaluation set."""
+    for key in metrics:
+        if key.endswith("_swap_gap"):
+            prefix = key.removesuffix("swap_gap")
+            return LatentUsage(
+                metrics[f"{prefix}answer_loss"], metrics[key], metrics.get(f"{prefix}teacher_answer_loss")
+            )
+    return None

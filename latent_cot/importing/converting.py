@@ -14,7 +14,7 @@ from ..files import JSONObject
 from ..methods import coconut
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..storage.pretrained import load_errors, load_tokenizer
-from ..training.model_setup import attach_tokenizer
+from ..training.model_setup import attach_tokenizer, choose_tokenizer
 from .state_dicts import read_state
 
 State = dict[str, Tensor]
@@ -155,6 +155,6 @@ def import_checkpoint(
     _split_vocabulary(tensors, skeleton, scheme)
     _check(tensors, skeleton.state_dict())
     model = LatentCoTForCausalLM.from_pretrained(None, config=config, state_dict=tensors, dtype=torch.float32)
-    attach_tokenizer(model, tokenizer)
+    attach_tokenizer(model, choose_tokenizer(model, tokenizer))
     model.generation_config.max_new_tokens = 256
     return model

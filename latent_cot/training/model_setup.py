@@ -11,7 +11,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArgum
 
 from ..errors import LatentCoTError
 from ..files import JSONObject
-from ..model import LatentCoTForCausalLM
+from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import add_adapters, check_adapters, has_adapters
 from ..model.merging import trains_own_weights, unload_adapters
 from ..model.modeling import without_peft_wrapper
@@ -24,8 +24,6 @@ from .module import TrainingModule
 logger = logging.getLogger(__name__)
 
 ModelInput: TypeAlias = str | os.PathLike[str] | PreTrainedModel | PeftModel | TrainingModule
-# Changing one of these changes the latent modules' shapes.
-STRUCTURE = ("feedback", "projector_hidden_size", "use_markers")
 
 
 def as_student(model: ModelInput, seed: int) -> LatentCoTForCausalLM:
@@ -39,14 +37,21 @@ def as_student(model: ModelInput, seed: int) -> LatentCoTForCausalLM:
     return model if isinstance(model, LatentCoTForCausalLM) else LatentCoTForCausalLM.from_backbone(model, seed=seed)
 
 
+def _structure(config: LatentCoTConfig) -> tuple[str, int, bool]:
+    """What decides the latent modules' shapes."""
+    return config.feedback, config.projector_hidden_size or config.hidden_size, config.use_markers
+
+
 def configure(model: LatentCoTForCausalLM, settings: JSONObject, seed: int) -> None:
     """Write a method's inference settings into the config, and rebuild the latent modules if they no longer fit."""
-    rebuild = any(getattr(model.config, name) != settings[name] for name in STRUCTURE if name in settings)
+    before = _structure(model.config)
+    had_parallel_latents = model.config.num_iterations is not None
+    model.config.update(settings)
+    rebuild = _structure(model.config) != before
     if rebuild and model.config.method is not None:
         logger.warning(f"The projector and markers that {model.config.method} trained do not fit, and start anew.")
-    if model.config.num_iterations is not None and settings["num_iterations"] is None:
+    if had_parallel_latents and model.config.num_iterations is None:
         logger.warning("Ignoring the model's num_iterations: only the methods built on CODI have parallel latents.")
-    model.config.update(settings)
     model.config.use_placeholder = model.config.num_iterations is not None
     if rebuild:
         model.reset_latent_modules(seed)
@@ -79,14 +84,22 @@ def disable_dropout(module: nn.Module) -> None:
                 setattr(layer, name, 0.0)
 
 
-def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase) -> None:
-    """Make generation stop on the EOS that is trained, and let the exported tokenizer pad."""
+def choose_tokenizer(model: LatentCoTForCausalLM, given: PreTrainedTokenizerBase | None) -> PreTrainedTokenizerBase:
+    """The one that was given, or else the model's. It must fit the backbone's embeddings."""
+    tokenizer = given or model.tokenizer or model.stored_tokenizer
+    if tokenizer is None:
+        raise LatentCoTError("No tokenizer was found beside the backbone. Pass it as processing_class.")
     rows = model.get_input_embeddings().num_embeddings
     if max(tokenizer.get_vocab().values()) >= rows:
         raise LatentCoTError(
             f"The tokenizer has {len(tokenizer)} tokens, and the backbone embeds {rows}. Use the backbone's own "
             "tokenizer, or call model.resize_token_embeddings(len(tokenizer)) first."
         )
+    return tokenizer
+
+
+def attach_tokenizer(model: LatentCoTForCausalLM, tokenizer: PreTrainedTokenizerBase) -> None:
+    """Make generation stop on the EOS that is trained, and let the exported tokenizer pad."""
     if tokenizer.pad_token_id is None:
         tokenizer.pad_token = tokenizer.eos_token
     known = model.generation_config.eos_token_id

@@ -3,6 +3,7 @@
 `Trainer` has no public hooks for checkpoints and samplers, so the last section overrides four private ones.
 """
 
+import copy
 import logging
 import math
 import os
@@ -49,6 +50,7 @@ from .latent_usage import IgnoredLatentsCallback, LatentUsage, measure_latent_us
 from .lean_layers import use_lean_layers
 from .module import TrainingModule
 from .monitoring import Meter, latent_statistics, mean_over_ranks
+from .rollback import restored_on_error
 from .signals import SaveOnTerminationCallback
 from .torch_compile import compiled_step
 from .training_config import LatentCoTTrainingConfig
@@ -135,19 +137,22 @@ class LatentCoTTrainer(Trainer):
         self._on_termination = SaveOnTerminationCallback()
         self._on_resume = resuming.ApplySettingsCallback()
 
-        student = model_setup.as_student(model, self.args.seed)
-        model_setup.check_placement(student, peft_config is not None, self.args)
-        tokenizer = processing_class or student.tokenizer or student.stored_tokenizer
-        if tokenizer is None:
-            raise LatentCoTError("No tokenizer was found beside the backbone. Pass it as processing_class.")
-        self.continues_same_method = student.config.method == self.method
-        self.encoder = self._make_encoder(tokenizer, student.config)
-        base_model = base_model_record(student)
-        self._configure_student(student, tokenizer, self._model_settings(student))
-        self._most_latents = student.config.num_latents
-        self._read_data(train_dataset, eval_dataset, self._length_limit(student.config))
-        self.record = TrainingRecord(self.corpus.record | base_model)
-        self._init_stock_trainer(self._prepare_module(student), kwargs)
+        # Some faults show only in a model that has been adapted, so a late refusal undoes the changes.
+        with restored_on_error(model if isinstance(model, nn.Module) else None, processing_class):
+            student = model_setup.as_student(model, self.args.seed)
+            model_setup.check_placement(student, peft_config is not None, self.args)
+            tokenizer = model_setup.choose_tokenizer(student, processing_class)
+            self.continues_same_method = student.config.method == self.method
+            self.encoder = self._make_encoder(tokenizer, student.config)
+            settings = self._model_settings(student)
+            planned_config = copy.copy(student.config)
+            planned_config.update(settings)
+            self._most_latents = planned_config.num_latents
+            self._read_data(train_dataset, eval_dataset, self._length_limit(planned_config))
+            self.record = TrainingRecord(self.corpus.record | base_model_record(student))
+
+            self._configure_student(student, tokenizer, settings)
+            self._init_stock_trainer(self._prepare_module(student), kwargs)
 
     # What a method defines.
 
@@ -587,8 +592,8 @@ class LatentCoTTrainer(Trainer):
         folder = Path(output_dir or self.args.output_dir)
         files = self._export(folder)
         if self.args.push_to_hub and not _internal_call and self.is_world_process_zero():
-            copy = publishing.snapshot(folder, files)
-            self._upload(copy, "Model save", card_in(folder), f"The export is safe in {folder}.").result()
+            snapshot = publishing.snapshot(folder, files)
+            self._upload(snapshot, "Model save", card_in(folder), f"The export is safe in {folder}.").result()
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         """Refresh `README.md` in the output folder, with `license`, `tags` and the like. `save_model` does this too."""
@@ -626,8 +631,8 @@ class LatentCoTTrainer(Trainer):
         if self.hub_model_id is None:
             with publishing.hub_errors(self.args.hub_model_id or "the Hub", consolation):
                 super().init_hf_repo(token, private)
-        copy = publishing.snapshot(folder, files)
-        upload = self._upload(copy, commit_message, card_in(folder), consolation, token, revision)
+        snapshot = publishing.snapshot(folder, files)
+        upload = self._upload(snapshot, commit_message, card_in(folder), consolation, token, revision)
         return upload.result() if blocking else upload
 
     def _push_in_background(self) -> None:

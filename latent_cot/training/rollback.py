@@ -1,0 +1,74 @@
+"""Puts a user's model and tokenizer back as they were, if a trainer refuses them after it has begun to change them."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import Tensor, nn
+from transformers import GenerationConfig, PreTrainedConfig, PreTrainedTokenizerBase
+
+from ..model import LatentCoTForCausalLM
+from ..model.weights import is_partitioned
+
+
+class _Attributes:
+    """An object's class and attributes. Lists and dicts among them are copied, and what they hold is not."""
+
+    def __init__(self, owner: nn.Module | PreTrainedConfig | GenerationConfig) -> None:
+        self.owner = owner
+        self.kind = type(owner)
+        self.values = {
+            name: copy.copy(value) if isinstance(value, list | dict | set) else value
+            for name, value in vars(owner).items()
+        }
+
+    def restore(self) -> None:
+        self.owner.__class__ = self.kind
+        vars(self.owner).clear()
+        vars(self.owner).update(self.values)
+
+
+class _Weight:
+    """Which values a parameter holds, and whether it trains. They are copied only if they may be written in place."""
+
+    def __init__(self, parameter: Tensor, copies: bool) -> None:
+        self.parameter = parameter
+        self.data = parameter.data.clone() if copies else parameter.data
+        self.requires_grad = parameter.requires_grad
+
+    def restore(self) -> None:
+        self.parameter.data = self.data
+        self.parameter.requires_grad = self.requires_grad
+
+
+def _snapshot(model: nn.Module) -> list[_Attributes | _Weight]:
+    modules = list(model.modules())
+    configs = {
+        id(value): value
+        for module in modules
+        for value in vars(module).values()
+        if isinstance(value, PreTrainedConfig | GenerationConfig)
+    }
+    # A backbone's weights are only ever replaced. The few latent ones may be initialised anew in place.
+    latent_weights: set[Tensor] = set()
+    for module in modules:
+        if isinstance(module, LatentCoTForCausalLM) and not is_partitioned(module):
+            latent_weights |= set(module.parameters()) - set(module.backbone.parameters())
+    weights = [_Weight(parameter, parameter in latent_weights) for parameter in model.parameters()]
+    return [*map(_Attributes, [*modules, *configs.values()]), *weights]
+
+
+@contextmanager
+def restored_on_error(model: nn.Module | None, tokenizer: PreTrainedTokenizerBase | None) -> Iterator[None]:
+    """If the block raises, undo what it has done to the model, and to the padding of any tokenizer."""
+    saved = [] if model is None else _snapshot(model)
+    tokenizers = [tokenizer, getattr(model, "tokenizer", None), getattr(model, "stored_tokenizer", None)]
+    without_padding = [each for each in tokenizers if each is not None and getattr(each, "pad_token", "") is None]
+    try:
+        yield
+    except BaseException:
+        for part in saved:
+            part.restore()
+        for each in without_padding:
+            each.pad_token = None
+        raise

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Adagrad, Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState
 
 from ..data import Row, TextFormat
@@ -107,6 +108,19 @@ class CoconutModule(TrainingModule):
         return {"ce": self.cross_entropy(tail, batch["targets"]), "latents": torch.stack(states, dim=1)[:, 1:]}
 
 
+def _reset_optimizer(optimizer: Optimizer, in_place: bool) -> None:
+    """Drop the state, which the optimiser builds again as at its first step. DeepSpeed holds on to its tensors."""
+    # Adagrad builds its state only in its constructor.
+    if not in_place and not isinstance(getattr(optimizer, "optimizer", optimizer), Adagrad):
+        optimizer.state.clear()
+        return
+    for state in optimizer.state.values():
+        for name, value in state.items():
+            # bitsandbytes keeps its code books beside the moments.
+            if not name.startswith("qmap"):
+                state[name] = value.zero_() if torch.is_tensor(value) else 0
+
+
 class CurriculumCallback(TrainerCallback):
     """Derives the stage from the step alone, so that a run resumes anywhere, and keeps the model's N at it."""
 
@@ -137,11 +151,8 @@ class CurriculumCallback(TrainerCallback):
         before = self.stage
         self.enter(state.global_step)
         due = {"stage": self.stage != before, "epoch": state.global_step % self.epoch_steps == 0, "never": False}
-        # In place, because DeepSpeed holds on to these tensors.
-        if not due[args.reset_optimizer]:
-            return
-        for moments in kwargs["optimizer"].state.values():
-            moments.update({key: value.zero_() if torch.is_tensor(value) else 0 for key, value in moments.items()})
+        if due[args.reset_optimizer]:
+            _reset_optimizer(kwargs["optimizer"], in_place=args.deepspeed_plugin is not None)
 
     def on_train_end(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         if args.load_best_model_at_end and state.best_model_checkpoint:

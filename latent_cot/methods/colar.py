@@ -137,6 +137,10 @@ class CoLaRTrainer(LatentCoTTrainer):
     def text_format(self) -> TextFormat:
         return replace(FORMAT, prompt_template=PROMPT.format(rate=self.args.compression_rate))
 
+    def _head_width(self, model: LatentCoTForCausalLM) -> int | None:
+        """A model that has a Gaussian head keeps it."""
+        return model.config.projector_hidden_size if model.config.feedback == "gaussian" else HEAD_WIDTH
+
     def _embedding_scale(self, model: LatentCoTForCausalLM) -> float:
         table = model.get_input_embeddings().weight
         if model.config.feedback == "gaussian" or table.is_meta:
@@ -152,7 +156,7 @@ class CoLaRTrainer(LatentCoTTrainer):
         return {
             "feedback": "gaussian",
             "use_markers": False,
-            "projector_hidden_size": args.projector_hidden_size or HEAD_WIDTH,
+            "projector_hidden_size": args.projector_hidden_size or self._head_width(model),
             "num_latents": MAX_LATENTS if args.num_latents is None else args.num_latents,
             "min_latents": 1,
             "stop_token_id": stop[0],

@@ -24,7 +24,9 @@ ITERATIONS = 3
 class PCCoTConfig(CODIConfig):
     """The settings of [`PCCoTTrainer`]. Where neither they nor the model choose, it has 24 latents and 3 iterations."""
 
-    use_projector: bool = setting(False, "Feed states back through CODI's projector, and not as they are.")
+    use_projector: bool = setting(
+        False, "Feed states back through CODI's projector, as a pccot model that has one does anyway."
+    )
 
     fixed_on_resume = (*CODIConfig.fixed_on_resume, "use_projector")
 
@@ -48,7 +50,8 @@ class PCCoTTrainer(CODITrainer):
             settings["num_latents"] = LATENTS
         if settings["num_iterations"] is None:
             settings["num_iterations"] = ITERATIONS
-        return settings | {"feedback": "projector" if self.args.use_projector else "identity"}
+        has_trained_one = self.continues_same_method and model.config.feedback == "projector"
+        return settings | {"feedback": "projector" if self.args.use_projector or has_trained_one else "identity"}
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
         prefix = len(self.encoder.answer_prefix_ids)

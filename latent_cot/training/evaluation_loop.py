@@ -41,7 +41,18 @@ def eval_dataloader(rows: Dataset, collator: Callable[[list[Row]], Batch], args:
     batches = [list(range(start, min(start + size, len(rows)))) for start in range(0, len(rows), size)]
     while len(batches) % args.world_size:
         batches.append(batches[0])
-    return DataLoader(rows, batch_sampler=batches[args.process_index :: args.world_size], collate_fn=collator)
+    return DataLoader(
+        rows,
+        batch_sampler=batches[args.process_index :: args.world_size],
+        collate_fn=collator,
+        num_workers=args.dataloader_num_workers,
+        pin_memory=args.dataloader_pin_memory and args.device.type != "cpu",
+        prefetch_factor=args.dataloader_prefetch_factor,
+        # An older transformers has no such setting.
+        multiprocessing_context=getattr(args, "dataloader_multiprocessing_context", None)
+        if args.dataloader_num_workers
+        else None,
+    )
 
 
 def eval_autocast(accelerator: Accelerator, args: LatentCoTTrainingConfig, in_training: bool) -> AbstractContextManager:

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any, TypedDict
@@ -122,16 +122,31 @@ def save_trainer_state(
         (folder / ".state").replace(folder / TRAINER_STATE_NAME)
 
 
-class ApplySettingsCallback(TrainerCallback):
-    """The stock trainer takes the learning rate and the intervals from a checkpoint. This puts the settings back."""
+def _restore_attributes(state: TrainerState, callbacks: Sequence[TrainerCallback]) -> None:
+    for name, stored in state.stateful_callbacks.items():
+        namesakes = [callback for callback in callbacks if type(callback).__name__ == name]
+        for callback, own in zip(namesakes, stored if isinstance(stored, list) else [stored], strict=False):
+            for attribute, value in own.get("attributes", {}).items():
+                setattr(callback, attribute, value)
 
-    def __init__(self) -> None:
+
+class ApplySettingsCallback(TrainerCallback):
+    """The stock trainer takes the learning rate and the intervals from a checkpoint. This puts the settings back.
+
+    It also gives callbacks what they had counted, such as early stopping's patience. They keep their own arguments,
+    which `restore_callback_states_from_checkpoint` would replace too.
+    """
+
+    def __init__(self, callbacks: Callable[[], list[TrainerCallback]]) -> None:
+        self.callbacks = callbacks
         self.changes: list[Change] = []
 
     def on_train_begin(
         self, args: LatentCoTTrainingConfig, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
         """The checkpoint has been loaded by now."""
+        if state.global_step and not args.restore_callback_states_from_checkpoint:
+            _restore_attributes(state, self.callbacks())
         state.compute_steps(args, state.max_steps)
         state.train_batch_size = args.train_batch_size
         changes = {change["name"]: change for change in self.changes if change["step"] == state.global_step}

@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import torch
@@ -135,7 +135,7 @@ class LatentCoTTrainer(Trainer):
         self._run = Run(self.args.output_dir)
         self._publisher = publishing.Publisher()
         self._on_termination = SaveOnTerminationCallback()
-        self._on_resume = resuming.ApplySettingsCallback()
+        self._on_resume = resuming.ApplySettingsCallback(lambda: self.callback_handler.callbacks)
 
         # Some faults show only in a model that has been adapted, so a late refusal undoes the changes.
         with restored_on_error(model if isinstance(model, nn.Module) else None, processing_class):
@@ -242,7 +242,9 @@ class LatentCoTTrainer(Trainer):
     def _check_arguments(self, stock_arguments: dict[str, Any]) -> None:
         if not isinstance(self.args, self.config_class):
             raise LatentCoTError(f"args must be a {self.config_class.__name__}, not a {type(self.args).__name__}.")
-        for name in ("data_collator", "model_init", "compute_loss_func"):
+        if stock_arguments.get("model_init"):
+            raise LatentCoTError("model_init is not supported. Pass the model, or its name, to each new trainer.")
+        for name in ("data_collator", "compute_loss_func"):
             if stock_arguments.get(name):
                 raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
         if self.args.deepspeed and "LOCAL_RANK" not in os.environ:
@@ -428,6 +430,13 @@ class LatentCoTTrainer(Trainer):
             self.record.results.clear()
         self.update_record()
         return output
+
+    def hyperparameter_search(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not supported: it builds models through `model_init`, past the checks and the heads of the constructor."""
+        raise LatentCoTError(
+            "hyperparameter_search() is not supported. Use `latent-cot compare` with a sweep, or make a new trainer in "
+            "each trial of your own search."
+        )
 
     def get_batch_samples(
         self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device

@@ -9,7 +9,7 @@ import torch
 from transformers import TrainingArguments
 
 from ..errors import LatentCoTError
-from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields
+from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields, turn_off_ignored_fields
 
 POSITIVE = math.ulp(0.0)
 
@@ -59,8 +59,8 @@ class LatentCoTTrainingConfig(TrainingArguments):
     """`TrainingArguments`, with the fields that all methods share and the paper's optimiser as the default.
 
     Changed defaults: `learning_rate=8e-4`, `lr_scheduler_type="cosine"`, `warmup_steps=0.03`, `weight_decay=0.1`,
-    `max_grad_norm=2.0`, `logging_steps=10`, `per_device_eval_batch_size=32`, and `metric_for_best_model="accuracy"`
-    with `load_best_model_at_end`.
+    `max_grad_norm=2.0`, `logging_steps=10`, `per_device_eval_batch_size=32`, `metric_for_best_model="accuracy"`
+    with `load_best_model_at_end`, and false for `logging_nan_inf_filter` and `remove_unused_columns`.
     """
 
     learning_rate: float = setting(8e-4, "The peak learning rate.", 0)
@@ -70,6 +70,8 @@ class LatentCoTTrainingConfig(TrainingArguments):
     max_grad_norm: float = setting(2.0, "The norm to which gradients are clipped.", 0)
     logging_steps: float = setting(10, "Steps between log lines; below 1, a share of all steps.", 0)
     per_device_eval_batch_size: int = setting(32, "Questions in an evaluation batch.", 1)
+    logging_nan_inf_filter: bool = setting(False, "Ignored: a loss that is not finite stops the run.")
+    remove_unused_columns: bool = setting(False, "Ignored: encoded examples have no unused column.")
 
     num_latents: int | None = setting(None, "The number of latent steps N. By default, the model's.", 0)
     projector_hidden_size: int | None = setting(None, "The projector's inner width. By default, the model's.", 1)
@@ -101,7 +103,7 @@ class LatentCoTTrainingConfig(TrainingArguments):
 
     # A checkpoint's tensors, its optimiser or its best score hold these, so a resumed run cannot change them.
     fixed_on_resume: ClassVar[tuple[str, ...]] = (
-        *("projector_hidden_size", "optim", "optim_args", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon"),
+        *("optim", "optim_args", "weight_decay", "adam_beta1", "adam_beta2", "adam_epsilon"),
         *("metric_for_best_model", "greater_is_better"),
     )
     # A read-only property in the base class. A dry run, whose model is only shapes, turns it off.
@@ -116,8 +118,7 @@ class LatentCoTTrainingConfig(TrainingArguments):
             self.keep_effective_batch(int(os.environ.get("WORLD_SIZE", 1)))
         if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
             self.metric_for_best_model = "accuracy"
-        # The collator needs every column. The filter would wait for the device in each step, and hide divergence.
-        self.remove_unused_columns = self.logging_nan_inf_filter = False
+        turn_off_ignored_fields(self)
         if self.ddp_find_unused_parameters is None:  # type: ignore[has-type]
             self.ddp_find_unused_parameters = False
         if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]

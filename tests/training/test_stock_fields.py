@@ -169,3 +169,35 @@ def test_wandbs_final_model_is_the_student(tmp_path):
     kept, exported = (load_model(tmp_path / name).to(DEVICE) for name in ("kept", "run"))
     assert_close(kept.state_dict(), exported.state_dict())
     assert answer(kept, kept.tokenizer, ["1+1?"]) == answer(exported, kept.tokenizer, ["1+1?"])
+
+
+@pytest.mark.parametrize("name", ["logging_nan_inf_filter", "remove_unused_columns"])
+def test_an_ignored_field_is_named_in_a_warning_only_when_it_is_set(tmp_path, caplog, name):
+    make_trainer(tmp_path)
+    assert name not in caplog.text
+    make_trainer(tmp_path, **{name: True})
+    assert f"Ignoring {name}" in caplog.text
+
+
+def test_evaluation_uses_the_loaders_workers(tmp_path):
+    settings = {"dataloader_num_workers": 2, "dataloader_prefetch_factor": 3}
+    loader = make_trainer(tmp_path, **settings).get_test_dataloader(SUMS)
+    assert (loader.num_workers, loader.prefetch_factor) == (2, 3)
+
+
+def test_a_hyperparameter_search_is_refused_with_what_to_do_instead(tmp_path):
+    with pytest.raises(LatentCoTError, match="latent-cot compare"):
+        make_trainer(tmp_path).hyperparameter_search(n_trials=1)
+
+
+def test_early_stopping_keeps_its_count_across_a_resume_and_takes_a_new_patience(tmp_path):
+    def last_step(folder, patience, max_steps=12, resume=None):
+        every_step = {"eval_strategy": "steps", "eval_steps": 1, "save_strategy": "steps", "save_steps": 1}
+        extra = {"eval_dataset": SUMS[:1], "callbacks": [EarlyStoppingCallback(patience)]}
+        settings = {"load_best_model_at_end": True, "max_new_tokens": 2, "max_steps": max_steps, "learning_rate": 0}
+        return make_trainer(tmp_path / folder, extra=extra, **every_step, **settings).train(resume).global_step
+
+    assert last_step("unbroken", patience=3) == 4
+    last_step("broken", patience=3, max_steps=3)
+    assert last_step("broken", patience=3, resume=True) == 4
+    assert last_step("broken", patience=5, resume=True) == 6

@@ -15,11 +15,17 @@ def gaussian_log_probs(values: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
 
 
 def group_advantages(rewards: Tensor) -> Tensor:
-    """Rewards (questions, G), less their group's mean, over its sample deviation. Equal rewards give exactly 0."""
-    # Measured from the first, equal rewards are zeros, whose mean has no rounding error.
-    rewards = rewards - rewards[:, :1]
-    centred = rewards - rewards.mean(dim=1, keepdim=True)
-    return centred / (rewards.std(dim=1, keepdim=True) + 1e-8)
+    """Rewards (questions, G), less their group's mean, over its sample deviation.
+
+    Equal rewards give exactly 0. So does NaN, which marks a rollout without a reward, and takes no part in its group.
+    """
+    is_scored = ~rewards.isnan()
+    count = is_scored.sum(dim=1, keepdim=True)
+    # Measured from the best, equal rewards are zeros, whose mean has no rounding error.
+    rewards = rewards - rewards.masked_fill(~is_scored, -torch.inf).amax(dim=1, keepdim=True)
+    centred = (rewards - rewards.nanmean(dim=1, keepdim=True)).masked_fill(~is_scored, 0)
+    deviation = (centred.square().sum(dim=1, keepdim=True) / (count - 1).clamp(min=1)).sqrt()
+    return centred / (deviation + 1e-8)
 
 
 def clipped_losses(new: Tensor, old: Tensor, advantages: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:

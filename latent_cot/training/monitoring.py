@@ -1,5 +1,7 @@
 """Averages what the steps of a run report, for its log."""
 
+import math
+
 import torch
 from accelerate import Accelerator
 from torch import Tensor
@@ -8,30 +10,36 @@ from .batches import Terms
 
 
 class Meter:
-    """Weighted means of named scalars."""
+    """Weighted means of named scalars. A plain number that is NaN says that its batch has no such value."""
 
     def __init__(self) -> None:
         self.sums: dict[str, Tensor | float] = {}
-        self.weight = 0.0
+        self.weights: dict[str, float] = {}
 
     def add(self, values: Terms, weight: float = 1.0) -> None:
         """Record one micro-batch, without waiting for the device."""
-        self.weight += weight
         for name, value in values.items():
-            value = value.detach().float() if isinstance(value, Tensor) else value
-            self.sums[name] = self.sums.get(name, 0.0) + weight * value
+            self.sums.setdefault(name, 0.0)
+            self.weights.setdefault(name, 0.0)
+            if isinstance(value, Tensor):
+                value = value.detach().float()
+            elif math.isnan(value):
+                continue
+            self.sums[name] = self.sums[name] + weight * value
+            self.weights[name] += weight
 
     def take(self, accelerator: Accelerator) -> dict[str, float]:
         """The means over the window and all ranks. Starts a new window."""
-        sums = self.sums
-        weight = self.weight
-        self.sums = {}
-        self.weight = 0.0
-        if not sums:
+        names = list(self.sums)
+        if not names:
             return {}
-        values = [torch.as_tensor(value, device=accelerator.device).float() for value in [*sums.values(), weight]]
-        totals = accelerator.reduce(torch.stack(values), "sum")
-        return dict(zip(sums, (totals[:-1] / totals[-1]).tolist(), strict=True))
+        values = [*self.sums.values(), *self.weights.values()]
+        self.sums = {}
+        self.weights = {}
+        local = torch.stack([torch.as_tensor(value, device=accelerator.device).float() for value in values])
+        sums, weights = accelerator.reduce(local, "sum").view(2, -1)
+        means = zip(names, (sums / weights).tolist(), weights.tolist(), strict=True)
+        return {name: mean for name, mean, weight in means if weight}
 
 
 def mean_over_ranks(values: Tensor, accelerator: Accelerator) -> Tensor:

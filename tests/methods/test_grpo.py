@@ -157,3 +157,29 @@ def test_it_needs_a_colar_model(tmp_path):
         grpo.CoLaRGRPOTrainer(
             make_model(), grpo.CoLaRGRPOConfig(tmp_path), processing_class=as_colar(make_model()).tokenizer
         )
+
+
+def test_a_rollout_without_a_reward_takes_no_part_in_its_group():
+    nan = float("nan")
+    rewards = torch.tensor([[1.0, nan, 3.0, 2.0], [nan, -1.0, -1.0, -1.0], [nan, nan, 5.0, nan], [nan] * 4])
+    expected = torch.tensor([[-1.0, 0.0, 1.0, 0.0], [0.0] * 4, [0.0] * 4, [0.0] * 4])
+    torch.testing.assert_close(group_advantages(rewards), expected)
+
+
+@pytest.mark.parametrize(("scores", "logged"), [([None, -1.0], -1.0), ([None, None], None)])
+def test_a_run_that_cannot_learn_changes_nothing_and_says_so(tmp_path, caplog, scores, logged):
+    def reward(completions, **kwargs):
+        return scores * (len(completions) // 2)
+
+    settings = SMALL["colar_grpo"] | {"weight_decay": 0.0, "logging_steps": 1}
+    trainer = make_trainer(tmp_path, None, "colar_grpo", extra={"reward_funcs": reward}, **settings)
+    before = torch.nn.utils.parameters_to_vector(trainer.model.parameters()).clone()
+    trainer.train()
+    assert torch.equal(torch.nn.utils.parameters_to_vector(trainer.model.parameters()), before)
+    assert trainer.state.log_history[0].get("reward") == logged
+    assert caplog.text.count("learning nothing") == 1
+
+
+def test_a_run_whose_rewards_differ_is_not_warned(tmp_path, caplog):
+    make_trainer(tmp_path, None, "colar_grpo", **SMALL["colar_grpo"]).train()
+    assert "learning nothing" not in caplog.text

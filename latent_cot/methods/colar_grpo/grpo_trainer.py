@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from accelerate.utils import send_to_device
 from torch import Tensor, nn
-from transformers import PreTrainedTokenizerBase
+from transformers import PreTrainedTokenizerBase, TrainerCallback
 
 from ...data import Encoder, Row
 from ...errors import LatentCoTError
@@ -20,6 +20,7 @@ from ...training.corpus import LengthLimit
 from ...training.model_setup import ModelInput
 from ..colar import FORMAT
 from .grpo_config import CoLaRGRPOConfig
+from .no_signal import NoSignalCallback
 from .policy_module import PolicyModule, Snapshot
 from .rewards import RewardFunctions, Rewards
 from .rollouts import RolloutBatch, Rollouts, roll_out, rollout_layout
@@ -38,6 +39,7 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
     config_class = CoLaRGRPOConfig
     evaluates_loss = False
     rewards: Rewards
+    signal_watch: NoSignalCallback
 
     def __init__(
         self,
@@ -83,6 +85,10 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
         return PolicyModule(model, self.args.average_dimensions, self.args.steps_per_generation > 1)
 
+    def own_callbacks(self) -> list[TrainerCallback]:
+        self.signal_watch = NoSignalCallback(self.accelerator)
+        return [self.signal_watch]
+
     def _question(self, prompt: list[int]) -> str:
         parts = prompt, self.encoder.prompt_prefix_ids, self.encoder.prompt_suffix_ids
         text, before, after = (self.processing_class.decode(ids, skip_special_tokens=True).strip() for ids in parts)
@@ -124,8 +130,17 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
         rewards = self._reward(rows, rollouts)
         mean_latents = fmean(rollouts.counts)
         mean_length = mean_latents + fmean(map(len, rollouts.completions))
-        planned["advantages"] = group_advantages(rewards).flatten().float()
-        planned["logs"] = {"reward": rewards.mean().item(), "latents": mean_latents, "length": mean_length}
+        advantages = group_advantages(rewards)
+        has_no_signal = (advantages == 0).all(dim=1)
+        self.signal_watch.groups_with_signal += int((~has_no_signal).sum())
+        planned["advantages"] = advantages.flatten().float()
+        planned["logs"] = {
+            "reward": rewards.nanmean().item(),
+            "unscored_share": rewards.isnan().double().mean().item(),
+            "frac_reward_zero_std": has_no_signal.double().mean().item(),
+            "latents": mean_latents,
+            "length": mean_length,
+        }
         return {**batch, **planned}
 
     def compute_loss(

@@ -65,8 +65,9 @@ class Rewards:
             raise LatentCoTError(f"reward_weights needs one weight for each of {len(self.functions)} reward functions.")
 
     def __call__(self, **kwargs: Any) -> Tensor:
-        """(R,) for the `ARGUMENTS` of R rollouts."""
+        """(R,) for the `ARGUMENTS` of R rollouts. NaN where every function gave `None`."""
         total = torch.zeros(len(kwargs["completions"]), dtype=torch.float64)
+        is_scored = torch.zeros(len(total), dtype=torch.bool)
         for function, weight in zip(self.functions, self.weights, strict=True):
             given = function(**kwargs)
             values = given.tolist() if hasattr(given, "tolist") else given
@@ -77,4 +78,5 @@ class Rewards:
                     f"finite number, or None, for each of the {len(total)} completions."
                 )
             total += weight * total.new_tensor([each or 0.0 for each in values])
-        return total
+            is_scored |= torch.tensor([each is not None for each in values])
+        return total.masked_fill(~is_scored, math.nan)

@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ..data import Row, TextFormat
 from ..engine import Branch, Targets, fork, pack, padded_ranges, targets
@@ -50,8 +51,17 @@ class CODIConfig(LatentCoTTrainingConfig):
     shift_readout: bool = setting(
         False, "Read the chain from the states that the latents are made of, so that each latent brings its step along."
     )
+    input_readout_weight: float = setting(
+        0.0, "The weight of the same term on the latents as they are fed, which teaches the projector. Try 1.", 0
+    )
 
     fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "drop_last_step")
+
+    @property
+    def readout_weights(self) -> dict[str, float]:
+        """The read-out terms that are on, by their names in the log."""
+        weights = {"readout": self.readout_weight, "input_readout": self.input_readout_weight}
+        return {name: weight for name, weight in weights.items() if weight}
 
 
 class CODIBatch(Batch, total=False):
@@ -183,8 +193,11 @@ class CODIModule(TrainingModule):
             "student_anchor": torch.stack(tail_states).index_select(1, batch["student_anchor"]),
             "latents": latents,
         }
-        if "readout_beta" in batch:
+        if "readout" in batch["counts"]:
             outputs["readout"] = self._readout_losses(batch, sources if config.shift_readout else latents)
+        if "input_readout" in batch["counts"]:
+            # At about the size of a hidden state, whatever the projector's gain is.
+            outputs["input_readout"] = self._readout_losses(batch, F.rms_norm(fed, fed.shape[-1:]))
         return outputs | self.run_heads(batch, Reasoning(latents, fed, states[:, -1], teacher_states[-1].detach()))
 
     def _readout_losses(self, batch: CODIBatch, states: Tensor) -> Tensor:
@@ -213,12 +226,14 @@ class CODITrainer(LatentCoTTrainer):
         iterations = self.args.num_iterations
         settings["num_iterations"] = model.config.num_iterations if iterations is None else iterations
         settings["shift_readout"] = self.args.shift_readout and self.args.readout_weight > 0
-        if settings["shift_readout"] and settings["num_iterations"] == 0:
-            raise LatentCoTError("With num_iterations=0 no latent is made of a state. Leave shift_readout out.")
+        if settings["num_iterations"] == 0 and (settings["shift_readout"] or self.args.input_readout_weight):
+            raise LatentCoTError(
+                "With num_iterations=0 no latent is made of a state. Leave shift_readout and input_readout_weight out."
+            )
         if self.args.shift_readout and not self.args.readout_weight:
             logger.warning("shift_readout has no effect while readout_weight is 0.")
         if not settings.get("num_latents", model.config.num_latents):
-            if self.args.readout_weight:
+            if self.args.readout_weights:
                 raise LatentCoTError(
                     "The read-out term needs num_latents of 1 or more. Otherwise, set readout_weight=0."
                 )
@@ -234,7 +249,7 @@ class CODITrainer(LatentCoTTrainer):
 
     def plan_batch(self, batch: Batch, micro_step: int | None) -> Batch:
         args = self.args
-        if not args.readout_weight:
+        if not args.readout_weights:
             return batch
         planned = cast(CODIBatch, batch.copy())
         mask = planned["chain_mask"]
@@ -242,20 +257,21 @@ class CODITrainer(LatentCoTTrainer):
         first_beta = 2 * self.model.config.num_latents**2 if args.readout_beta is None else args.readout_beta
         planned["chain_ids"] = tokens.new_zeros(mask.shape).masked_scatter(mask, tokens)
         planned["readout_beta"] = psa_alpha(self.state.global_step, self.state.max_steps, first_beta)
-        planned["counts"] = batch["counts"] | {"readout": len(tokens)}
+        planned["counts"] = batch["counts"] | dict.fromkeys(args.readout_weights, len(tokens))
         return planned
 
     def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Tensor | float]]:
-        """CODI's loss, with the read-out term if that is on, and its terms by name."""
+        """CODI's loss, with the read-out terms that are on, and its terms by name."""
         terms = {
             "ce_student": token_mean(outputs["ce_student"], "ce_student", counts),
             "ce_teacher": token_mean(outputs["ce_teacher"], "ce_teacher", counts),
             "distill": distillation_loss(outputs["student_anchor"], outputs["teacher_anchor"]),
         }
         loss = terms["ce_student"] + terms["ce_teacher"] + self.args.distill_weight * terms["distill"]
-        if "readout" in outputs:
-            terms["readout"] = token_mean(outputs["readout"], "readout", counts)
-            loss = loss + self.args.readout_weight * terms["readout"]
+        for name, weight in self.args.readout_weights.items():
+            if name in outputs:
+                terms[name] = token_mean(outputs[name], name, counts)
+                loss = loss + weight * terms[name]
         return loss, dict(terms)
 
     def compute_loss(

@@ -59,7 +59,13 @@ PRETRAINED_SETTINGS = {
     "save_total_limit": 1,
 }
 # The chain has three steps, and the last is dropped: one latent for each of the others.
-WITH_READOUT = {"num_latents": 2, "projector_gain": 0.13, "readout_weight": 1, "shift_readout": True}
+WITH_READOUT = {
+    "num_latents": 2,
+    "projector_gain": 0.13,
+    "readout_weight": 1,
+    "shift_readout": True,
+    "input_readout_weight": 1,
+}
 PRETRAINED_METHOD_SETTINGS: dict[str, JSONObject] = dict.fromkeys(("pmps", "codi", "sim_cot", "mux"), WITH_READOUT)
 
 

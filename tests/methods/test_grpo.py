@@ -13,6 +13,7 @@ from latent_cot.methods.colar_grpo import grpo_trainer as grpo
 from latent_cot.methods.colar_grpo.rollouts import roll_out
 from tests import reference
 from tests.helpers import (
+    SMALL,
     SUMS,
     as_colar,
     assert_close,

@@ -7,7 +7,7 @@ from dataclasses import fields
 
 import pytest
 import torch
-from transformers import TrainerCallback, TrainingArguments
+from transformers import EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
 from latent_cot import LatentCoTError, PMPSConfig, load_model
 from latent_cot.training.stock_fields import REFUSED, SUPPORTED

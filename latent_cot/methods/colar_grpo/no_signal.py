@@ -31,6 +31,7 @@ class NoSignalCallback(TrainerCallback):
         self.has_warned = True
         logger.warning(
             f"This run is learning nothing: for {self.steps_without_signal} steps, the rollouts of each question got "
-            "the same reward or none, so every advantage is 0. If all are wrong, train the colar model further. If all "
-            "are right, use harder questions or reward_per_latent. If they are all alike, train it with latent_loss=nll."
+            "the same reward or none, so every advantage is 0. If all are wrong, train the colar model further. If "
+            "all are right, use harder questions or reward_per_latent. If they hardly vary, train the colar model "
+            "with latent_loss=nll."
         )

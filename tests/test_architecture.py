@@ -6,8 +6,8 @@ from tests.helpers import ROOT, run
 
 LAYERS = [
     {"errors", "answer_markup", "files", "hub", "_version"},
-    {"portable", "data", "losses"},
-    {"model"},
+    {"portable", "losses", "folders"},
+    {"model", "data"},
     {"engine", "evaluation", "storage"},
     {"training", "serving"},
     {"methods"},

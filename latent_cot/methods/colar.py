@@ -150,7 +150,7 @@ class CoLaRTrainer(LatentCoTTrainer):
 
     def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
         args = self.args
-        stop = self.encoder.answer_prefix_ids
+        stop = self.encoder.prompt.answer_prefix_ids
         if len(stop) != 1:
             raise LatentCoTError(f"CoLaR stops at {SEPARATOR}, which is not one token here. Add it to the tokenizer.")
         return {

@@ -54,7 +54,7 @@ class PCCoTTrainer(CODITrainer):
         return settings | {"feedback": "projector" if self.args.use_projector or has_trained_one else "identity"}
 
     def batch_layout(self, model: LatentCoTForCausalLM) -> Callable[[list[Row]], Batch]:
-        prefix = len(self.encoder.answer_prefix_ids)
+        prefix = len(self.encoder.prompt.answer_prefix_ids)
         return partial(anchored_at_colon, waiting=model.config.waiting_latents, prefix=prefix)
 
     def self_distillation(self, outputs: Outputs, counts: Counts) -> tuple[Tensor, dict[str, Tensor | float]]:

@@ -6,6 +6,8 @@ import torch
 import transformers
 from packaging.version import Version
 
+from .prompts import PromptFormat
+
 # Older versions can be made to load a model, and then answer wrongly without a word.
 for package, oldest in [(transformers, "5.10"), (torch, "2.6")]:
     if Version(package.__version__).release < Version(oldest).release:
@@ -47,6 +49,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
         prompt_suffix_ids: Tokens put after the question.
         leading_special_ids: What the tokenizer puts before any text. A prompt prefix takes its place.
         answer_prefix_ids: Tokens forced after the latents, such as those of `The answer is:`.
+        answer_template: What the model writes after those, around `{answer}`.
         prompt_text: If set, a prompt is this text around `{question}`, tokenised in one piece, then `opening_ids`.
         opening_ids: What follows the prompt and any chat template. `prompt_suffix_ids` ends with it.
         collapse_spaces: Whether two spaces in a question become one, as in the released CODI code.
@@ -81,6 +84,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     prompt_suffix_ids: list[int] | None = None
     leading_special_ids: list[int] | None = None
     answer_prefix_ids: list[int] | None = None
+    answer_template: str | None = None
     prompt_text: str | None = None
     opening_ids: list[int] | None = None
     collapse_spaces: bool = False
@@ -121,17 +125,15 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
         return self.text_config.hidden_size
 
     @property
+    def writes_chain(self) -> bool:
+        """Whether the model always writes its steps out before it answers."""
+        return not (self.num_latents or self.use_markers or self.answer_prefix_ids)
+
+    @property
     def waiting_latents(self) -> int:
         """How many of a fixed number of latents run in the answer's pass: the last, or all if they are parallel."""
         return min(self.num_latents, 1) if self.num_iterations is None else self.num_latents
 
     def wrap_prompt(self, question: list[int]) -> list[int]:
         """Put the trained prompt around a tokenised question, unless it is there already."""
-        prefix = self.prompt_prefix_ids or []
-        suffix = self.prompt_suffix_ids or []
-        if question[: len(prefix)] == prefix and question[len(question) - len(suffix) :] == suffix:
-            return question
-        leading = self.leading_special_ids or []
-        if prefix and question[: len(leading)] == leading:
-            question = question[len(leading) :]
-        return prefix + question + suffix
+        return PromptFormat.from_config(self).wrap(question)

@@ -32,7 +32,7 @@ from .dispatch import generate_after_latents, wants_latents
 from .feedback import build_feedback
 from .generation import LatentGenerateOutput, decoding_config, generate_latent
 from .latent_steps import EditLatent, LatentSettings
-from .prompts import Prompter, unpadded
+from .prompt_reader import PromptReader, strip_padding
 from .static_cache import StaticContext, wants_static
 from .views import eval_view
 
@@ -213,12 +213,12 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             raise ValueError('input_ids must be a (batch, length) tensor. Tokenise with return_tensors="pt".')
         tokenizer = self.tokenizer or self.stored_tokenizer
         if attention_mask is None:
-            rows = [unpadded(row, self.generation_config.pad_token_id, tokenizer) for row in input_ids.tolist()]
+            rows = [strip_padding(row, self.generation_config.pad_token_id, tokenizer) for row in input_ids.tolist()]
         else:
             rows = [row[kept].tolist() for row, kept in zip(input_ids.cpu(), attention_mask.cpu().bool(), strict=True)]
         if not all(rows):
             raise ValueError(f"Question {rows.index([])} of the batch is empty.")
-        rows = list(map(Prompter(self.config, tokenizer), rows))
+        rows = list(map(PromptReader(self.config, tokenizer), rows))
         width = max(map(len, rows))
         # Masked, so any id will do. A row's own first id adds nothing for a repetition penalty to see.
         ids = [row[:1] * (width - len(row)) + row for row in rows]

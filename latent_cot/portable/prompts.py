@@ -1,114 +1,129 @@
-"""From whatever a caller has tokenised to the prompt that the model was trained on."""
+"""The one owner of the text that a model has around a question and an answer, in training and at inference."""
 
 import copy
-import re
-import warnings
+from dataclasses import asdict, dataclass, field, fields
 from os.path import commonprefix
-from typing import Any
+from typing import Any, NamedTuple
 
-from .configuration_latent_cot import LatentCoTConfig
+from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
-SLOT = "{question}"
+QUESTION = "{question}"
+ANSWER = "{answer}"
+# Some chat templates write today's date.
 DATE = r"\d{1,2} [A-Z][a-z]+ \d{4}|[A-Z][a-z]+ \d{1,2}, \d{4}|\d{4}-\d\d-\d\d"
 
 
-def plain_ids(tokenizer: Any, text: str, special: bool = False) -> list[int]:
-    """The tokens of a text. Calling the tokenizer itself would reset the padding of another thread's call."""
+def encode_texts(tokenizer: PreTrainedTokenizerBase, texts: list[str], special: bool = False) -> list[list[int]]:
+    """The tokens of each text. Calling the tokenizer itself would reset the padding of another thread's call."""
     backend = tokenizer.backend_tokenizer
     if backend.truncation:
-        (backend := copy.deepcopy(backend)).no_truncation()
-    encoded = backend.encode(text, add_special_tokens=special)
-    return [token for token, real in zip(encoded.ids, encoded.attention_mask, strict=True) if real]
+        backend = copy.deepcopy(backend)
+        backend.no_truncation()
+    rows = []
+    for encoded in backend.encode_batch_fast(texts, add_special_tokens=special):
+        ids = encoded.ids
+        if not all(encoded.attention_mask):
+            ids = [token for token, is_real in zip(ids, encoded.attention_mask, strict=True) if is_real]
+        rows.append(ids)
+    return rows
 
 
-def added_ids(tokenizer: Any) -> tuple[list[int], list[int]]:
-    """What the tokenizer puts before any text, and after it."""
-    bare, marked = plain_ids(tokenizer, "a"), plain_ids(tokenizer, "a", special=True)
+def encode_text(tokenizer: PreTrainedTokenizerBase, text: str, special: bool = False) -> list[int]:
+    """The same for one text."""
+    return encode_texts(tokenizer, [text], special)[0]
+
+
+class AddedIds(NamedTuple):
+    """What a tokenizer puts before any text, and after it."""
+
+    leading: list[int]
+    trailing: list[int]
+
+
+def added_ids(tokenizer: PreTrainedTokenizerBase) -> AddedIds:
+    """Found by trying it on one letter."""
+    bare = encode_text(tokenizer, "a")
+    marked = encode_text(tokenizer, "a", special=True)
     start = marked.index(bare[0]) if bare else 0
-    return marked[:start], marked[start + len(bare) :]
+    return AddedIds(marked[:start], marked[start + len(bare) :])
 
 
-def chat_text(tokenizer: Any, *turns: str, prompted: bool = True) -> str:
-    """The chat template around turns of the user and the assistant."""
-    chat = [{"role": ("user", "assistant")[number % 2], "content": text} for number, text in enumerate(turns)]
-    return tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=prompted)
+def _released_answer_template(config: PreTrainedConfig) -> str:
+    """The first two releases did not store it. In them, it follows from how the model thinks and is asked."""
+    if config.feedback == "gaussian":
+        return "Answer:{answer}"
+    if config.feedback == "mixture":
+        return "\\boxed{{answer}}"
+    return "### {answer}" if config.prompt_template == "{question}\n" else " {answer}"
 
 
-def unpadded(row: list[int], pad: int | None, tokenizer: Any) -> list[int]:
-    """A row without the padding at its ends. Inside, the same token may close a chat turn."""
-    real = [place for place, token in enumerate(row) if token != pad] or [0, -1]
-    leading, trailing = ([], []) if tokenizer is None else added_ids(tokenizer)
-    return row[max(real[0] - leading.count(pad), 0) : real[-1] + 1 + trailing.count(pad)]  # type: ignore[arg-type]
+@dataclass(frozen=True)
+class PromptFormat:
+    """A model's prompt. Its fields are stored in [`LatentCoTConfig`], which describes them under the same names."""
 
+    prompt_template: str = QUESTION
+    use_chat_template: bool = False
+    prompt_text: str | None = None
+    prompt_prefix_ids: list[int] = field(default_factory=list)
+    prompt_suffix_ids: list[int] = field(default_factory=list)
+    opening_ids: list[int] = field(default_factory=list)
+    leading_special_ids: list[int] = field(default_factory=list)
+    answer_prefix_ids: list[int] = field(default_factory=list)
+    answer_template: str = f" {ANSWER}"
+    format_version: int = 1
 
-def _pattern(text: str) -> str:
-    """Matches a text with any date in it, and with the spaces that decoding may add or lose."""
-    parts = (r"\s*".join(map(re.escape, "".join(part.split()))) for part in re.split(DATE, text))
-    return r"\s*" + rf"\s*(?:{DATE})\s*".join(parts)
+    @classmethod
+    def from_config(cls, config: PreTrainedConfig) -> "PromptFormat":
+        """The format that is stored with a model."""
+        stored = {item.name: getattr(config, item.name) for item in fields(cls)}
+        stored["answer_template"] = config.answer_template or _released_answer_template(config)
+        return cls(**{name: value for name, value in stored.items() if value is not None})
 
+    def to_settings(self) -> dict[str, Any]:
+        """What to store in a model's config."""
+        return asdict(self)
 
-class Prompter:
-    """Applies a model's prompt settings. Without a tokenizer, it can only put ids around ids."""
+    def encode(self, tokenizer: PreTrainedTokenizerBase, questions: list[str]) -> list[list[int]]:
+        """The whole prompt for each bare question."""
+        if self.prompt_text is None:
+            return [self._put_around(ids) for ids in encode_texts(tokenizer, questions, special=True)]
+        texts = [self.prompt_text.replace(QUESTION, question, 1) for question in questions]
+        # A chat template brings its own special tokens.
+        return [ids + self.opening_ids for ids in encode_texts(tokenizer, texts, special=not self.use_chat_template)]
 
-    def __init__(self, config: LatentCoTConfig, tokenizer: Any) -> None:
-        self.config, self.tokenizer = config, tokenizer
-        if tokenizer is None and (config.format_version > 1 or config.collapse_spaces):
-            raise ValueError("This model's prompt needs its tokenizer. Save that beside it, or set model.tokenizer.")
-        self.chats = bool(getattr(tokenizer, "chat_template", None))
-        self.closing = tokenizer.decode(added_ids(tokenizer)[1]) if self.chats else ""
-        self.frames = [chat_text(tokenizer, SLOT, prompted=flag) for flag in (True, False)] if self.chats else []
+    def _put_around(self, question: list[int]) -> list[int]:
+        leading = self.leading_special_ids
+        if self.prompt_prefix_ids and question[: len(leading)] == leading:
+            question = question[len(leading) :]
+        return self.prompt_prefix_ids + question + self.prompt_suffix_ids
 
-    def from_text(self, question: str) -> list[int]:
-        """The prompt for a bare question."""
-        config, tokenizer = self.config, self.tokenizer
-        question = question.replace("  ", " ") if config.collapse_spaces else question
-        if config.prompt_text is None:
-            return config.wrap_prompt(plain_ids(tokenizer, question, special=True))
-        whole = plain_ids(tokenizer, config.prompt_text.replace(SLOT, question, 1), not config.use_chat_template)
-        return whole + (config.opening_ids or [])
+    def is_prompt(self, ids: list[int]) -> bool:
+        """Whether the prompt's ids stand around these already."""
+        prefix = self.prompt_prefix_ids
+        suffix = self.prompt_suffix_ids
+        return ids[: len(prefix)] == prefix and ids[len(ids) - len(suffix) :] == suffix
 
-    def _inside(self, text: str, frame: str) -> str | None:
-        before, slot, after = (
-            frame.removeprefix(self.tokenizer.bos_token or "").removesuffix(self.closing).partition(SLOT)
-        )
-        framed = slot and (before + after).strip()
-        match = re.fullmatch(rf"{_pattern(before)}(.*){_pattern(after)}\s*", text, re.DOTALL) if framed else None
-        return match[1].strip() if match else None
+    def wrap(self, ids: list[int]) -> list[int]:
+        """Put the prompt's ids around a tokenised question, unless they are there already."""
+        return ids if self.is_prompt(ids) else self._put_around(ids)
 
-    def _text(self, ids: list[int]) -> str:
-        """The text, without what the tokenizer or an earlier call has put at its ends."""
-        leading, trailing = added_ids(self.tokenizer)
-        for ending in filter(None, [trailing, trailing, self.config.opening_ids]):
-            ids = ids[: -len(ending)] if ids[-len(ending) :] == ending else ids
-        while ids and ids[0] in [*leading, self.tokenizer.bos_token_id]:
-            ids = ids[1:]
-        return self.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
+    def question_in(self, tokenizer: PreTrainedTokenizerBase, prompt: list[int]) -> str:
+        """The text of the question that a whole prompt was made from."""
 
-    def _conversation(self, text: str) -> list[int] | None:
-        """For a chat that has more than the question: its own turns, with the trained words in the last."""
-        (alone, _, after), later = self.frames[0].partition(SLOT), chat_text(self.tokenizer, "a", "b", SLOT)
-        header = commonprefix([alone[::-1], later.partition(SLOT)[0][::-1]])[::-1]
-        header = header.rpartition(self.tokenizer.eos_token or "\0")[2]
-        match = re.fullmatch(rf"(.*{_pattern(header)}\s*)(.*){_pattern(after)}\s*", text, re.DOTALL)
-        if not match or not after.strip():
-            return None
-        warnings.warn("This chat has turns that the model was not trained with. They are kept as given.", stacklevel=2)
-        template, bos = self.config.prompt_template, self.tokenizer.bos_token or ""
-        turn = template.replace(SLOT, self._inside(match[2], template) or match[2].strip(), 1)
-        whole = bos * alone.startswith(bos) + match[1] + turn + after
-        return plain_ids(self.tokenizer, whole) + (self.config.opening_ids or [])
+        def text_of(ids: list[int]) -> str:
+            return tokenizer.decode(ids, skip_special_tokens=True, clean_up_tokenization_spaces=False).strip()
 
-    def __call__(self, ids: list[int]) -> list[int]:
-        """The prompt for a bare question, for `apply_chat_template`'s output, or for the prompt itself."""
-        config, rewrites = self.config, self.config.prompt_text is not None or self.config.collapse_spaces
-        if self.tokenizer is None or not (self.chats or rewrites):
-            return config.wrap_prompt(ids)
-        if config.prompt_prefix_ids and config.wrap_prompt(ids) == ids and not config.collapse_spaces:
-            return ids
-        text = self._text(ids)
-        for frame in [*filter(None, [config.prompt_text]), *self.frames]:
-            if question := self._inside(text, frame):
-                return self.from_text(self._inside(question, config.prompt_template) or question)
-        if self.chats and (conversation := self._conversation(text)):
-            return conversation
-        return self.from_text(text.strip()) if rewrites else config.wrap_prompt(ids)
+        text = text_of(prompt).removeprefix(text_of(self.prompt_prefix_ids))
+        return text.removesuffix(text_of(self.prompt_suffix_ids)).strip()
+
+    def begin_answer(self, tokenizer: PreTrainedTokenizerBase, value: str) -> tuple[list[int], int]:
+        """The tokens with which the model would write an answer that begins so, and how many only lead up to it."""
+        forced = self.answer_prefix_ids
+        prefix = tokenizer.decode(forced, clean_up_tokenization_spaces=False)
+        lead_in = self.answer_template.partition(ANSWER)[0]
+        texts = [lead_in + value, lead_in.rstrip()]
+        ids, lead_in_ids = encode_texts(tokenizer, [prefix + text for text in texts])
+        if ids[: len(forced)] != forced:
+            # A token spans the end of the prefix, which is forced whole.
+            ids, lead_in_ids = (forced + row for row in encode_texts(tokenizer, texts))
+        return ids, max(len(commonprefix([ids, lead_in_ids])), len(forced))

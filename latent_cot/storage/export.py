@@ -13,7 +13,7 @@ from ..model.merging import merged_state_dict
 from ..model.weights import is_partitioned, is_quantised, isolated_init
 from ..portable import PortableModel
 from ..portable.modeling_latent_cot import CARD
-from ..portable.prompts import plain_ids
+from ..portable.prompts import encode_text
 from ..portable.views import eval_view
 from .run import Run
 
@@ -42,7 +42,7 @@ def _check(live: LatentCoTForCausalLM, state: dict[str, Tensor], folder: Path) -
     if is_partitioned(live):
         return
     tokenizer = live.tokenizer or live.stored_tokenizer
-    tokens = plain_ids(tokenizer, PROBE, special=True)[:16] if tokenizer else list(range(8))
+    tokens = encode_text(tokenizer, PROBE, special=True)[:16] if tokenizer else list(range(8))
     wanted = _logits(live, tokens)
     is_rounded = min(live.dtype.itemsize, loaded.dtype.itemsize) < 4 or any(map(is_quantised, live.modules()))
     gap = float((_logits(loaded, tokens) - wanted).norm() / wanted.norm())

@@ -163,7 +163,7 @@ class IgnoredLatentsCallback(TrainerCallback):
             f"(a loss of {usage.teacher_answer_loss:.2f}), but at step {step} the answer's loss is "
             f"{usage.answer_loss:.2f} with its own latents and {usage.answer_loss + usage.swap_gap:.2f} with another "
             "question's. Try --readout_weight 1 --shift_readout --input_readout_weight 1, with at least one latent "
-            "for each step of the chain. If both losses are low, the task needs no reasoning, and --method no_cot will do."
+            "for each step of the chain. If both losses are low, the task needs no reasoning, and no_cot will do."
         )
 
 

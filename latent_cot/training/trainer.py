@@ -356,9 +356,9 @@ class LatentCoTTrainer(Trainer):
 
         stored = LatentCoTConfig.from_pretrained(checkpoint.path)
         encoder = self._make_encoder(self.processing_class, stored)
-        prompt = encoder.prompt_settings()
+        prompt = encoder.prompt.to_settings()
         resuming.check_identity(checkpoint.path, stored.to_dict(), {key: prompt[key] for key in resuming.PROMPT}, args)
-        if prompt != self.encoder.prompt_settings():
+        if encoder.prompt != self.encoder.prompt:
             self.encoder = encoder
             student.config.update(prompt)
             with args.main_process_first(desc="encoding"):

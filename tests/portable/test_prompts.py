@@ -143,3 +143,61 @@ def test_answering_changes_nothing_that_another_caller_can_see(tmp_path):
     before, seen = state(), []
     model.generate_latent(**batch, max_new_tokens=3, return_dict_in_generate=True)
     assert seen and all(each == before for each in [*seen, state()])
+
+
+@pytest.mark.parametrize("chat", [False, True])
+@pytest.mark.parametrize("method", ["pmps", "coconut", "latent_sft"])
+def test_a_whole_prompt_is_never_wrapped_again_and_its_spaces_still_collapse(tmp_path, method, chat):
+    trainer = (
+        chat_trainer(tmp_path, sentencepiece(), method, use_chat_template=chat, collapse_spaces=True)
+        if method != "coconut"
+        else make_trainer(tmp_path, method=method, collapse_spaces=True)
+    )
+    spaced, single = trainer.encoder.prompts(["What is  1+2+3?", "What is 1+2+3?"])
+    assert prompts(trainer.model, input_ids=torch.tensor([single]), attention_mask=torch.ones(1, len(single))) == [
+        single
+    ]
+    assert prompts(trainer.model, input_ids=torch.tensor([spaced]), attention_mask=torch.ones(1, len(spaced))) == [
+        single
+    ]
+
+
+def chat_prompt(model, tokenizer, chat, **options):
+    text = tokenizer.apply_chat_template(chat, tokenize=False, **options)
+    return prompts(model, **tokenizer([text], add_special_tokens=False, return_tensors="pt"))[0]
+
+
+@pytest.mark.parametrize("trained_in_template", [False, True])
+@pytest.mark.parametrize("continues", [False, True])
+def test_a_chat_that_ends_in_the_assistants_words_is_refused(tmp_path, tokenizer, trained_in_template, continues):
+    model = chat_trainer(tmp_path, tokenizer, use_chat_template=trained_in_template).model
+    chat = [*chats()[0], {"role": "assistant", "content": "What is"}]
+    with pytest.raises(ValueError, match="ends in a reply of the assistant"):
+        chat_prompt(model, tokenizer, chat, continue_final_message=continues)
+
+
+@pytest.mark.filterwarnings("ignore:This chat has turns")
+def test_earlier_turns_are_kept_and_the_trained_words_go_into_the_last(tmp_path):
+    tokenizer = sentencepiece()
+    trainer = chat_trainer(tmp_path, tokenizer, "latent_sft")
+    earlier = [{"role": "user", "content": "Say 5"}, {"role": "assistant", "content": "5"}]
+    last = {"role": "user", "content": trainer.encoder.format.prompt_template.replace("{question}", QUESTIONS[0])}
+    wanted = tokenizer.apply_chat_template([*earlier, last], add_generation_prompt=True)["input_ids"]
+    given = chat_prompt(trainer.model, tokenizer, chats(*earlier)[0], add_generation_prompt=True)
+    assert given == wanted + trainer.encoder.prompt.opening_ids
+
+
+def test_a_message_of_parts_is_read_as_its_text_or_refused(tmp_path):
+    def asked(template, *parts):
+        tokenizer = make_tokenizer(chat_template=template)
+        trainer = chat_trainer(tmp_path, tokenizer)
+        chat = [{"role": "user", "content": list(parts)}]
+        return chat_prompt(trainer.model, tokenizer, chat, add_generation_prompt=True), trainer.train_dataset
+
+    prints = "{% for m in messages %}[{{ m.role }}]{{ m.content }}<eos>{% endfor %}{{ '[assistant]' if add_generation_prompt }}"
+    prompt, rows = asked(prints, {"type": "text", "text": "Two lines:"}, {"text": "5 and 6", "type": "text"})
+    assert prompt == rows[2]["question_ids"]
+    with pytest.raises(ValueError, match="the type image"):
+        asked(prints, {"type": "image", "url": "a.png"})
+    with pytest.raises(ValueError, match="holds no question"):
+        asked(prints.replace("m.content", "m.content if m.content is string"), {"type": "text", "text": "5"})

@@ -73,3 +73,23 @@ def test_what_has_no_latents_is_refused(trained, backbone_dir):
         LatentCoTLM(str(trained), batch_size="auto")
     with pytest.raises(LatentCoTError, match="Perplexity"):
         LatentCoTLM(str(trained)).loglikelihood_rolling([])
+
+
+def score(model, context):
+    return LatentCoTLM(model, device="cpu").loglikelihood([SimpleNamespace(args=(context, " 6"))])[0][0]
+
+
+@pytest.mark.parametrize("kind", ["coconut", "colar", "latent_sft"])
+def test_a_score_depends_on_neither_the_methods_name_nor_the_release(tmp_path, kind):
+    model = load_model(make_export(tmp_path, **KINDS[kind]))
+    wanted = score(model, "What is 1+2+3?")
+    model.config.method = "another_name"
+    assert score(model, "What is 1+2+3?") == wanted
+    model.config.answer_template = None
+    assert score(model, "What is 1+2+3?") == wanted
+
+
+@pytest.mark.parametrize("kind", ["projector", "chat"])
+def test_an_empty_context_is_the_harnesss_prefix_token(tmp_path, kind):
+    model = load_model(make_export(tmp_path, **KINDS[kind]))
+    assert score(model, "") == score(model, "<eos>") != score(model, "What is 1+2+3?")

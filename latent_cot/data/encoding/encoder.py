@@ -4,16 +4,18 @@ import hashlib
 import json
 import re
 from bisect import bisect_right
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple, TypedDict
 
 import datasets
 from datasets import Dataset, Features, List, Value
-from transformers import PreTrainedConfig, PreTrainedTokenizerBase
+from transformers import PreTrainedTokenizerBase
 
 from ...errors import LatentCoTError
 from ...files import JSONObject
+from ...portable import LatentCoTConfig
+from ...portable.prompts import DATE, PromptFormat, added_ids
 from ..example_writer import cache_folder
 from ..parsing.replies import without_last_step
 from .hashing import content_hash, rows_in_batch
@@ -24,8 +26,7 @@ ENCODING_VERSION = 3
 KNOWN_TEXTS = 10_000
 KNOWN_CHARS = 32
 IDS_ONLY = {"return_attention_mask": False, "return_token_type_ids": False, "verbose": False}
-DATE = r"\d{1,2} [A-Z][a-z]+ \d{4}|[A-Z][a-z]+ \d{1,2}, \d{4}|\d{4}-\d\d-\d\d"
-PROMPT_FIELDS = ("prompt_prefix_ids", "prompt_suffix_ids", "prompt_text", "format_version")
+KEPT_FIELDS = ("prompt_prefix_ids", "prompt_suffix_ids", "prompt_text", "format_version")
 # Questions with the usual beginnings and ends, which a tokenizer may join with the text around them.
 PROBES = ["What is 2?", "3 and 4.", "(a) or (b)", '$x$ is "y"', "Say:\n5", "é 是多少？", "It's it"]
 IDS = List(Value("int32"))
@@ -90,22 +91,7 @@ class Encoder:
         self.tokenizer = tokenizer
         self.format = text_format
         self._known: dict[str, Tokens] = {}
-        template = self._prompt_template()
-        before, _, after = template.partition("{question}")
-        bare = self.ids("a")
-        marked = tokenizer("a")["input_ids"]
-        self.leading_special_ids = marked[: marked.index(bare[0])] if bare else []
-        # A chat template brings its own special tokens.
-        leading = self.leading_special_ids if before and not text_format.use_chat_template else []
-        self.opening_ids = self.ids(text_format.opening)
-        self.prompt_prefix_ids = leading + self.ids(before)
-        self.prompt_suffix_ids = self.ids(after) + self.opening_ids
-        self.answer_prefix_ids = self.ids(text_format.answer_prefix)
-        self.prompt_text: str | None = None
-        in_pieces = self.prompts(PROBES)
-        self.prompt_text = template if text_format.use_chat_template or text_format.whole_prompt else None
-        # Where ids around ids give the same prompt, the first release's code can run the model.
-        self.format_version = 1 if self.prompts(PROBES) == in_pieces else 2
+        self.prompt = self._make_prompt()
 
     def ids(self, text: str) -> list[int]:
         """The tokens of a piece of text, without special tokens."""
@@ -123,29 +109,45 @@ class Encoder:
             raise LatentCoTError("This chat template rewrites the question, which is not supported. Use another one.")
         return template
 
-    def prompt_settings(self) -> JSONObject:
-        """The model config's fields that repeat the prompt at inference."""
-        own = {name: getattr(self, name) for name in (*PROMPT_FIELDS, "opening_ids", "leading_special_ids")}
-        return own | {name: getattr(self.format, name) for name in ("prompt_template", "use_chat_template")}
+    def _make_prompt(self) -> PromptFormat:
+        text_format = self.format
+        template = self._prompt_template()
+        before, _, after = template.partition("{question}")
+        leading = added_ids(self.tokenizer).leading
+        # A chat template brings its own special tokens.
+        start = leading if before and not text_format.use_chat_template else []
+        opening = self.ids(text_format.opening)
+        in_pieces = PromptFormat(
+            prompt_template=text_format.prompt_template,
+            use_chat_template=text_format.use_chat_template,
+            prompt_prefix_ids=start + self.ids(before),
+            prompt_suffix_ids=self.ids(after) + opening,
+            opening_ids=opening,
+            leading_special_ids=leading,
+            answer_prefix_ids=self.ids(text_format.answer_prefix),
+            answer_template=text_format.answer_template,
+        )
+        if not (text_format.use_chat_template or text_format.whole_prompt):
+            return in_pieces
+        whole = replace(in_pieces, prompt_text=template)
+        # Where ids around ids give the same prompt, the first release's code can run the model.
+        is_same = whole.encode(self.tokenizer, PROBES) == in_pieces.encode(self.tokenizer, PROBES)
+        return whole if is_same else replace(whole, format_version=2)
 
     def inference_settings(self) -> JSONObject:
         """The model config's fields that repeat this format at inference."""
-        answer = {"answer_prefix_ids": self.answer_prefix_ids, "drop_last_step": self.format.drop_last_step}
-        return self.prompt_settings() | answer
+        return self.prompt.to_settings() | {"drop_last_step": self.format.drop_last_step}
 
-    def keep_prompt(self, trained: PreTrainedConfig) -> None:
+    def keep_prompt(self, config: LatentCoTConfig) -> None:
         """Take a trained model's prompt over, if it is this one but for a date or for how it is cut into tokens."""
 
-        config = trained.to_dict()
+        def outline(prompt: PromptFormat) -> tuple[str, bool, list[str]]:
+            text = self.tokenizer.decode(prompt.prompt_prefix_ids + prompt.prompt_suffix_ids)
+            return prompt.prompt_template, prompt.use_chat_template, re.sub(DATE, "", text).split()
 
-        def words(settings: JSONObject) -> list[str]:
-            ids = (settings["prompt_prefix_ids"] or []) + (settings["prompt_suffix_ids"] or [])
-            return re.sub(DATE, "", self.tokenizer.decode(ids)).split()
-
-        same = ("prompt_template", "use_chat_template")
-        if all(config[name] == getattr(self.format, name) for name in same) and words(config) == words(vars(self)):
-            for name in PROMPT_FIELDS:
-                setattr(self, name, [] if config[name] is None and name.endswith("_ids") else config[name])
+        trained = PromptFormat.from_config(config)
+        if outline(trained) == outline(self.prompt):
+            self.prompt = replace(self.prompt, **{name: getattr(trained, name) for name in KEPT_FIELDS})
 
     def _with_offsets(self, texts: list[str]) -> list[Tokens]:
         """Answers and short chains repeat, and are remembered."""
@@ -160,13 +162,7 @@ class Encoder:
 
     def prompts(self, questions: list[str]) -> list[list[int]]:
         """The whole prompt for each question."""
-        if self.prompt_text is not None:
-            texts = [self.prompt_text.replace("{question}", question, 1) for question in questions]
-            rows = self.tokenizer(texts, add_special_tokens=not self.format.use_chat_template, **IDS_ONLY)
-            return [ids + self.opening_ids for ids in rows["input_ids"]]
-        skip = len(self.leading_special_ids) if self.prompt_prefix_ids else 0
-        rows = self.tokenizer(questions, **IDS_ONLY)["input_ids"]
-        return [self.prompt_prefix_ids + ids[skip:] + self.prompt_suffix_ids for ids in rows]
+        return self.prompt.encode(self.tokenizer, questions)
 
     def _chains(self, chains: list[list[str]]) -> tuple[list[list[int]], list[list[int]]]:
         separator = self.format.step_separator
@@ -185,7 +181,7 @@ class Encoder:
 
     def _answers(self, answers: list[str]) -> tuple[list[list[int]], list[int]]:
         prefix = self.format.answer_prefix
-        forced = self.answer_prefix_ids
+        forced = self.prompt.answer_prefix_ids
         before, _, after = self.format.answer_template.partition("{answer}")
         texts = [prefix + before + answer + after for answer in answers]
         rows = []

@@ -89,17 +89,13 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
         self.signal_watch = NoSignalCallback(self.accelerator)
         return [self.signal_watch]
 
-    def _question(self, prompt: list[int]) -> str:
-        parts = prompt, self.encoder.prompt_prefix_ids, self.encoder.prompt_suffix_ids
-        text, before, after = (self.processing_class.decode(ids, skip_special_tokens=True).strip() for ids in parts)
-        return text.removeprefix(before).removesuffix(after).strip()
-
     def _reward(self, rows: list[Row], rollouts: Rollouts) -> Tensor:
         """(questions, G)."""
         copies = self.args.num_generations
         written = [ids[1:] for ids in rollouts.completions]
+        questions = [self.encoder.prompt.question_in(self.processing_class, row["question_ids"]) for row in rows]
         rewards = self.rewards(
-            prompts=[text for row in rows for text in [self._question(row["question_ids"])] * copies],
+            prompts=[question for question in questions for _ in range(copies)],
             completions=self.processing_class.batch_decode(written, skip_special_tokens=True),
             completion_ids=written,
             answer=[row["answer"] for row in rows for _ in range(copies)],

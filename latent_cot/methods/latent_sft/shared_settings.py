@@ -62,7 +62,7 @@ class LatentSFTBase(LatentCoTTrainer):
             "feedback": "mixture",
             "use_markers": False,
             "num_latents": MAX_LATENTS if args.num_latents is None else args.num_latents,
-            "stop_token_id": self.encoder.answer_prefix_ids[0],
+            "stop_token_id": self.encoder.prompt.answer_prefix_ids[0],
             "mixture_top_k": args.mixture_top_k,
         }
 

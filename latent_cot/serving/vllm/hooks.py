@@ -14,7 +14,7 @@ from vllm.v1.engine.input_processor import InputProcessor
 from vllm.v1.request import Request
 
 from ...portable import LatentCoTConfig
-from ...portable.prompts import Prompter
+from ...portable.prompt_reader import PromptReader
 from .requests import LATENT, placeholder, prompt_for
 
 # The extra argument that marks a request whose prompt was rewritten.
@@ -59,7 +59,7 @@ def hook_requests() -> None:
             try:
                 if not isinstance(prompt, dict) or prompt.get("type") != "token" or kwargs.get("resumable"):
                     raise ValueError("A model that reasons in latents takes one whole, rendered prompt of tokens.")
-                ids = prompt_for(list(prompt["prompt_token_ids"]), params, Prompter(config, self.tokenizer))
+                ids = prompt_for(list(prompt["prompt_token_ids"]), params, PromptReader(config, self.tokenizer))
             except ValueError as error:
                 raise VLLMValidationError(str(error)) from error
             prompt = prompt | {"prompt_token_ids": ids}

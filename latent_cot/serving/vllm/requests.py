@@ -3,7 +3,7 @@
 from vllm import SamplingParams
 
 from ...portable import LatentCoTConfig
-from ...portable.prompts import Prompter
+from ...portable.prompt_reader import PromptReader
 
 PLACEHOLDERS = 3
 BOT, EOT, LATENT = range(PLACEHOLDERS)
@@ -35,13 +35,13 @@ def check_request(params: SamplingParams) -> None:
             raise ValueError(f"A model that reasons in latents does not support {name}. Leave it out of the request.")
 
 
-def prompt_for(ids: list[int], params: SamplingParams, prompter: Prompter) -> list[int]:
+def prompt_for(ids: list[int], params: SamplingParams, reader: PromptReader) -> list[int]:
     """The ids that the engine runs for a question's ids."""
-    config = prompter.config
+    config = reader.config
     if not ids or max(ids) >= config.text_config.vocab_size:
         raise ValueError(f"A prompt needs at least one token, with ids below {config.text_config.vocab_size}.")
     if not wants_latents(params):
-        return prompter(ids)
+        return reader(ids)
     check_request(params)
     tail = [BOT] * config.use_markers + [LATENT] * config.num_latents + [EOT] * config.use_markers
-    return prompter(ids) + [placeholder(config, which) for which in tail]
+    return reader(ids) + [placeholder(config, which) for which in tail]

@@ -17,6 +17,8 @@ from transformers import PreTrainedTokenizerBase
 from ..errors import LatentCoTError
 from ..files import JSONObject
 from ..model import LatentCoTForCausalLM
+from ..portable.generation import decoding_config
+from ..portable.latent_steps import LatentSettings
 from .extraction import extract_answer
 from .matching import answers_match
 from .metric import wilson_interval
@@ -66,20 +68,25 @@ def until_eos(model: LatentCoTForCausalLM, ids: list[int]) -> list[int]:
     """A generated row without the padding after its EOS."""
     eos = model.generation_config.eos_token_id
     stops = eos if isinstance(eos, list) else [eos]
-    return ids[: next((place + 1 for place, token in enumerate(ids) if token in stops), len(ids))]
+    end = next((place + 1 for place, token in enumerate(ids) if token in stops), None)
+    if end is None:
+        # A row that has filled the backbone's positions is padded without one.
+        end = len(ids)
+        while end and ids[end - 1] == model.generation_config.pad_token_id:
+            end -= 1
+    return ids[:end]
 
 
+@torch.no_grad()
 def generate_explicit(model: LatentCoTForCausalLM, batch: dict[str, Tensor], max_new_tokens: int | None) -> Tensor:
     """New tokens (batch, length) of the written chain and answer, decoded greedily."""
     prompts = model.build_prompts(**batch)
     width = prompts["input_ids"].shape[1]
-    budget = max_new_tokens or EXPLICIT_MAX_NEW_TOKENS
-    room = getattr(model.config.text_config, "max_position_embeddings", width + budget) - width
-    if room < 1:
+    config = decoding_config(model, None, {"max_new_tokens": max_new_tokens or EXPLICIT_MAX_NEW_TOKENS})
+    _, context = model._start(prompts, LatentSettings(steps=0), config)
+    if context.limit is not None and width >= context.limit:
         raise LatentCoTError(f"A question of {width} tokens fills the backbone's positions. Shorten it.")
-    # The backbone's own generation config is neutral, whereas the model's may ask for sampling.
-    tokens = {name: getattr(model.generation_config, name) for name in ("eos_token_id", "pad_token_id")}
-    return model.backbone.generate(**prompts, **tokens, max_new_tokens=min(budget, room), use_cache=True)[:, width:]
+    return context.decode(config)[:, width:]
 
 
 def _is_well_formed(output: str, reference: str) -> bool:

@@ -12,6 +12,8 @@ from ..portable.generation import reason
 from ..portable.latent_steps import EditLatent, LatentSettings
 from .modeling import LatentCoTForCausalLM
 
+DYNAMIC_CACHE = GenerationConfig(cache_implementation="dynamic")
+
 
 class AnswerScores(NamedTuple):
     """One value for each token of an answer."""
@@ -22,6 +24,11 @@ class AnswerScores(NamedTuple):
 
 def _score(model: LatentCoTForCausalLM, context: Context, answers: list[list[int]]) -> list[AnswerScores]:
     """Append the answers to a context, and score them in one pass."""
+    for length, answer in zip(context.mask.sum(dim=1).tolist(), answers, strict=True):
+        if context.limit is not None and length + len(answer) > context.limit:
+            raise LatentCoTError(
+                f"An answer of {len(answer)} tokens does not fit the backbone's positions after its question."
+            )
     width = max(map(len, answers))
     # Padding comes last, where no real token sees it.
     targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
@@ -45,13 +52,9 @@ def answer_log_probs(
     synced: bool = False,
 ) -> list[AnswerScores]:
     """Score one answer, with its forced prefix, after the latents of each of the questions (batch, length)."""
-    width = max(map(len, answers))
-    room = GenerationConfig(max_new_tokens=width + 1, cache_implementation="dynamic")
     settings = LatentSettings(model.config.num_latents, edit_latent, synced=synced)
-    model, context = model._start(model.build_prompts(input_ids, attention_mask), settings, room)
-    reason(model, context, settings, room)
-    if room.max_new_tokens <= width:
-        raise LatentCoTError(f"An answer of {width} tokens does not fit the backbone's positions after its question.")
+    model, context = model._start(model.build_prompts(input_ids, attention_mask), settings, DYNAMIC_CACHE)
+    reason(model, context, settings)
     return _score(model, context, answers)
 
 
@@ -64,6 +67,5 @@ def continuation_log_probs(
     ids = torch.tensor([[0] * (width - len(text)) + text for text in texts], device=model.device)
     lengths = torch.tensor(list(map(len, texts)), device=model.device)
     mask = (torch.arange(width, device=model.device) >= width - lengths[:, None]).long()
-    dynamic = GenerationConfig(cache_implementation="dynamic")
-    model, context = model._start({"input_ids": ids, "attention_mask": mask}, LatentSettings(0), dynamic)
+    model, context = model._start({"input_ids": ids, "attention_mask": mask}, LatentSettings(0), DYNAMIC_CACHE)
     return _score(model, context, answers)

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from transformers import Cache, EosTokenCriteria, GenerationConfig, PreTrainedModel
+from transformers import Cache, EosTokenCriteria, GenerationConfig, PreTrainedModel, StoppingCriteriaList
 from transformers.generation import GenerateDecoderOnlyOutput
 
 from .configuration_latent_cot import CACHE
+from .position_limit import PositionLimit, max_positions
 from .unfinished_rows import UnfinishedRows
 from .views import with_forward
 
@@ -28,6 +29,7 @@ class Context:
         self.ids = ids
         self.mask = mask
         self.cache = cache
+        self.limit = max_positions(backbone.config)
         self.cached_length = 0
         self.waiting: list[Tensor] = [backbone.get_input_embeddings()(ids)]
 
@@ -69,7 +71,8 @@ class Context:
 
     def model_inputs(self, embeds: Tensor, mask: Tensor, cache: Cache) -> dict[str, Any]:
         """The backbone's arguments for the last positions of `mask`."""
-        positions = (mask.cumsum(-1) - 1).clamp(min=0)
+        # Only padding can stand beyond the limit.
+        positions = (mask.cumsum(-1) - 1).clamp(min=0, max=None if self.limit is None else self.limit - 1)
         return {
             "inputs_embeds": embeds,
             "attention_mask": mask,
@@ -115,4 +118,12 @@ class Context:
         decoder = self._decoder(config, kwargs)
         config.cache_implementation = None
         config.max_cache_len = None
-        return decoder.generate(**inputs, generation_config=config, **kwargs)
+        if self.limit is None or self.mask.shape[1] + config.max_new_tokens <= self.limit + 1:
+            return decoder.generate(**inputs, generation_config=config, **kwargs)
+
+        limit = PositionLimit(self.limit, self.mask, start=self.ids.shape[1])
+        config.max_new_tokens = min(config.max_new_tokens, int(limit.room.max()))
+        kwargs["stopping_criteria"] = StoppingCriteriaList([*(kwargs.get("stopping_criteria") or []), limit])
+        output = limit.within(decoder).generate(**inputs, generation_config=config, **kwargs)
+        limit.warn_of_cut_rows(output if isinstance(output, Tensor) else output.sequences, config.eos_token_id)
+        return output

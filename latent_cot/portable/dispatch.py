@@ -87,7 +87,7 @@ def generate_after_latents(
     config = _merged_config(model, given, kwargs, input_length)
     settings = LatentSettings(model.config.num_latents, synced=bool(kwargs.get("synced_gpus")))
     model, context = model._start(model.build_prompts(ids, mask), settings, config)
-    reason(model, context, settings, config)
+    reason(model, context, settings)
     context.ids = ids.to(context.ids.device)
     forcing = ForcedStart(input_length, forced_ids(model, config))
     kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or []), forcing])

@@ -12,6 +12,7 @@ from transformers.utils import ModelOutput
 
 from .context import Context
 from .latent_steps import LatentSettings, LatentStates, think
+from .position_limit import check_room
 
 if TYPE_CHECKING:
     from .modeling_latent_cot import LatentCoTForCausalLM
@@ -91,25 +92,9 @@ def decoding_config(
     return config
 
 
-def _fit_positions(model: "LatentCoTForCausalLM", mask: Tensor, steps: int, config: GenerationConfig) -> None:
-    """Refuse a question that leaves no room for an answer, and stop the answer at the backbone's last position."""
-    limit = getattr(model.config.text_config, "max_position_embeddings", None)
-    if limit is None:
-        return
-    room = limit - mask.shape[1] - steps - 2 * model.config.use_markers
-    if room < len(model.config.answer_prefix_ids or []) + 1:
-        raise ValueError(
-            f"A question of {mask.shape[1]} tokens and {steps} latents leave no room for an answer in the backbone's "
-            f"{limit} positions. Shorten the question."
-        )
-    config.max_new_tokens = min(config.max_new_tokens, room + 1)
-
-
-def reason(
-    model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings, config: GenerationConfig
-) -> tuple[LatentStates, Tensor]:
+def reason(model: "LatentCoTForCausalLM", context: Context, settings: LatentSettings) -> tuple[LatentStates, Tensor]:
     """Append the markers and the latents. Returns the states that `think` gives, and the latents' mask (batch, N)."""
-    _fit_positions(model, context.mask, settings.steps, config)
+    check_room(model.config, context.mask.shape[1], settings.steps)
     if model.config.use_markers:
         bot, eot = model.marker_embeddings()
         context.append(bot.expand(len(context.ids), 1, -1))
@@ -133,7 +118,7 @@ def generate_latent(
     questions = context.ids.repeat_interleave(settings.paths, dim=0)
     batch_size = len(questions)
     first_latent = context.ids.shape[1] + model.config.use_markers
-    (start_state, states), latent_mask = reason(model, context, settings, config)
+    (start_state, states), latent_mask = reason(model, context, settings)
 
     answer_start = context.ids.shape[1]
     forced = forced_ids(model, config)

@@ -1,0 +1,71 @@
+"""A backbone has only so many positions. Each row of a batch may use all of them, whatever the other rows hold."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+from transformers import PreTrainedConfig, PreTrainedModel, StoppingCriteria
+from transformers.utils import ModelOutput
+
+from .configuration_latent_cot import LatentCoTConfig
+from .views import with_forward
+
+
+def max_positions(config: PreTrainedConfig) -> int | None:
+    """A backbone's number of positions, if it has one."""
+    return getattr(config, "max_position_embeddings", None)
+
+
+def check_room(config: LatentCoTConfig, prompt_length: int, num_latents: int) -> None:
+    """Refuse a prompt that leaves no room for the latents, the forced prefix and one more token."""
+    limit = max_positions(config.text_config)
+    needed = prompt_length + num_latents + (2 if config.use_markers else 0) + len(config.answer_prefix_ids or []) + 1
+    if limit is not None and needed > limit:
+        raise ValueError(
+            f"A question of {prompt_length} tokens and {num_latents} latents leave no room for an answer in the "
+            f"backbone's {limit} positions. Shorten the question."
+        )
+
+
+class PositionLimit(StoppingCriteria):
+    """Ends each row when it has filled the backbone's positions.
+
+    Args:
+        limit: The backbone's number of positions.
+        mask: (batch, length) of what precedes the new tokens.
+        start: How many ids `generate` is given.
+    """
+
+    def __init__(self, limit: int, mask: Tensor, start: int) -> None:
+        self.limit = limit
+        self.start = start
+        # The last token is never fed, so it needs no position.
+        self.room = limit - mask.sum(dim=1) + 1
+
+    def __call__(self, input_ids: Tensor, scores: Tensor, **kwargs: Any) -> Tensor:
+        # Beams and samples come as several rows for each of ours.
+        room = self.room.repeat_interleave(len(input_ids) // len(self.room))
+        return (input_ids.shape[1] - self.start >= room).to(input_ids.device)
+
+    def within(self, decoder: PreTrainedModel) -> PreTrainedModel:
+        """The decoder, for which a row that has ended stays at the last position while the others go on."""
+
+        def forward(**kwargs: Any) -> ModelOutput:
+            if kwargs.get("position_ids") is not None:
+                kwargs["position_ids"] = kwargs["position_ids"].clamp(max=self.limit - 1)
+            return decoder(**kwargs)
+
+        return with_forward(decoder, forward)
+
+    def warn_of_cut_rows(self, sequences: Tensor, eos_token_id: int | list[int] | None) -> None:
+        """Warn if the limit, and not its EOS, has ended any of the rows that `generate` returned."""
+        eos_ids = set(eos_token_id if isinstance(eos_token_id, list) else [eos_token_id])
+        rooms = self.room.repeat_interleave(len(sequences) // len(self.room)).tolist()
+        rows = zip(sequences[:, self.start :].tolist(), rooms, strict=True)
+        count = sum(len(ids) >= room and eos_ids.isdisjoint(ids[:room]) for ids, room in rows)
+        if count:
+            warnings.warn(
+                f"{count} of {len(rooms)} answers were cut at the backbone's last position, {self.limit}. Shorten "
+                "their questions.",
+                stacklevel=2,
+            )

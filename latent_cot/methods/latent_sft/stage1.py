@@ -2,7 +2,7 @@
 
 encoder/, decoder/, union/     an unfinished run's checkpoints
 NAME.safetensors               both merged models after the latest finished run
-soft-labels-R-of-W.arrow       rank R's share of the labelled examples
+soft-labels-KEY-R-of-W.arrow   rank R's share of the labelled examples, under a hash of all that they depend on
 """
 
 import copy
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch
+import xxhash
 from accelerate.utils import send_to_device
 from datasets import Dataset, List, Value, concatenate_datasets
 from safetensors import safe_open
@@ -20,14 +21,15 @@ from torch import nn
 from transformers import IntervalStrategy
 
 from ...data import Encoder, Row
-from ...files import flush
+from ...data.encoding.hashing import content_hash
+from ...files import JSONObject, flush
+from ...folders.run_folder import write_errors
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import plain_copy
 from ...model.merging import unload_adapters
 from ...model.weights import collect_tensors
 from ...storage import Run
 from ...storage.checkpoint import load_trained_tensors
-from ...storage.run import write_errors
 from ...training.resuming import check_identity
 from .compression import CompressionModule, CompressionTrainer, chunks_of, encoder_layout
 from .shared_settings import LatentSFTBase, LatentSFTConfig
@@ -61,6 +63,29 @@ def _settings(args: LatentSFTConfig, folder: Path) -> LatentSFTConfig:
     return own
 
 
+def _stage_identity(trainer: LatentSFTBase) -> JSONObject:
+    """What must be the same for a finished stage to be used again."""
+    settings = ("seed", "max_length", "stage1_length", "stage1_learning_rate")
+    prompt = trainer.encoder.prompt
+    # Rounded, so that the same weights in another dtype pass.
+    first_weights = trainer.model.get_input_embeddings().weight.detach().flatten()[:8].bfloat16()
+    return trainer.run_identity() | {
+        **{name: getattr(trainer.args, name) for name in settings},
+        "prompt": [prompt.prompt_template, prompt.use_chat_template],
+        "backbone's first weights": first_weights.tolist(),
+    }
+
+
+def _labels_key(trainer: LatentSFTBase, module: CompressionModule, rows: Dataset) -> str:
+    """A hash of all that soft labels depend on: the encoded examples, the settings and the union's weights."""
+    args = trainer.args
+    settings = [content_hash(rows), args.compression_rate, args.mixture_top_k, args.bf16, args.fp16]
+    digest = xxhash.xxh3_64(json.dumps(settings).encode())
+    for parameter in module.parameters():
+        digest.update(parameter.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
 def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> None:
     folder = file.with_suffix("")
     dtype = trainer.model.student.dtype
@@ -82,7 +107,7 @@ def _train(trainer: LatentSFTBase, module: CompressionModule, file: Path) -> Non
         staging = folder / ".finished"
         with write_errors(staging):
             staging.mkdir(exist_ok=True)
-            identity = {"identity": json.dumps(trainer.run_identity())}
+            identity = {"identity": json.dumps(_stage_identity(trainer))}
             save_file(collect_tensors(module, module.trained_tensors()), staging / file.name, identity)
             flush(staging)
             (staging / file.name).replace(file)
@@ -100,7 +125,7 @@ def train_stage1(trainer: LatentSFTBase, folder: Path) -> CompressionModule:
     if finished:
         file = files[finished - 1]
         with safe_open(file, "pt") as stored:
-            check_identity(file, json.loads(stored.metadata()["identity"]), trainer.run_identity(), trainer.args)
+            check_identity(file, json.loads(stored.metadata()["identity"]), _stage_identity(trainer), trainer.args)
         load_trained_tensors(file, load_file(file), module)
     trainer.accelerator.wait_for_everyone()
     for file in files[finished:]:
@@ -124,7 +149,8 @@ def with_soft_labels(trainer: LatentSFTBase, module: CompressionModule, rows: Da
         return {name: [part.flatten().numpy() for part in values.split(sizes)] for name, values in labels.items()}
 
     shards = min(args.world_size, len(rows))
-    files = [folder / f"soft-labels-{rank}-of-{shards}.arrow" for rank in range(shards)]
+    key = _labels_key(trainer, module, rows)
+    files = [folder / f"soft-labels-{key}-{rank}-of-{shards}.arrow" for rank in range(shards)]
     features = rows.features.copy()
     features.update(soft_ids=List(Value("int32")), soft_shares=List(Value("float32")))
     if args.process_index < shards and not files[args.process_index].exists():
@@ -138,4 +164,7 @@ def with_soft_labels(trainer: LatentSFTBase, module: CompressionModule, rows: Da
             desc="Soft labels",
         )
     trainer.accelerator.wait_for_everyone()
+    if args.should_save:
+        for outdated in set(folder.glob("soft-labels-*.arrow")) - set(files):
+            outdated.unlink()
     return concatenate_datasets([Dataset.from_file(str(file)) for file in files])

@@ -27,7 +27,7 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def write_json(path: Path, value: JSONObject | list[str] | int) -> None:
+def write_json(path: Path, value: JSONObject | int) -> None:
     """Replace a JSON file in one step."""
     write_lines(path, [json.dumps(value, indent=2, default=str)])
 

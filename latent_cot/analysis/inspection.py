@@ -8,8 +8,8 @@ from transformers import PreTrainedTokenizerBase
 
 from ..errors import LatentCoTError
 from ..files import JSONObject
+from ..folders.run_folder import CHECKPOINT_FILE, Run
 from ..model import LatentCoTForCausalLM
-from ..storage.run import CHECKPOINT_FILE, Run
 from .collapse import collapse_statistics
 from .interventions import MOST_TRIED, intervene
 from .prototypes import prototype_internals

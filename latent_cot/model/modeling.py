@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from transformers import DynamicCache, GenerationConfig, PreTrainedConfig, PreTrainedModel
 
 from ..errors import LatentCoTError
+from ..folders import Run
+from ..folders.export_files import MANIFEST
 from ..portable import LatentCoTConfig, PortableModel
 from ..portable.context import Context
 from ..portable.modeling_latent_cot import CARD
@@ -19,9 +21,9 @@ from ..portable.views import eval_view
 from .adapters import add_adapters
 from .backbones import check_backbone, fuse_activations, load_causal_lm, load_config, text_config_of, text_model_of
 from .card import model_card
+from .exporting import export
 from .fast_inference import FastContext, speed_up_matmuls
 from .generation_config import savable_config
-from .merging import merged_state_dict
 from .origin import Origin
 from .weights import gathered, is_partitioned, isolated_init
 
@@ -213,12 +215,18 @@ class LatentCoTForCausalLM(PortableModel):
     def save_pretrained(
         self, save_directory: str | os.PathLike[str], is_main_process: bool = True, **kwargs: Any
     ) -> None:
-        """Write merged weights, the code, the tokenizer and the card. Under ZeRO-3 every rank calls this."""
-        state = kwargs.pop("state_dict", None) or merged_state_dict(self, keep=is_main_process)
-        if is_main_process:
-            plain = self.to_portable(state)
-            plain.documents[CARD] = self.card(Path(save_directory).name).encode()
-            plain.save_pretrained(save_directory, **kwargs)
+        """Write the export that a trainer's `save_model` writes. Under ZeRO-3 every rank calls this."""
+        folder = Path(save_directory)
+        if kwargs.get("push_to_hub"):
+            # transformers would name the repository after the folder in which the export is staged.
+            kwargs.setdefault("repo_id", folder.name)
+        # Callers often save on one rank alone, which cannot gather DeepSpeed's float32 copies.
+        export(self, Run(folder, writes=is_main_process), masters=False, **kwargs)
+
+    def _upload_modified_files(self, working_dir: str, repo_id: str, *args: Any, **kwargs: Any) -> str:
+        """`push_to_hub` uploads all that it has saved, and the list of files is of no use on the Hub."""
+        Path(working_dir, MANIFEST).unlink(missing_ok=True)
+        return super()._upload_modified_files(working_dir, repo_id, *args, **kwargs)
 
     def _dynamic_context(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Self, Context]:
         if is_partitioned(self.get_input_embeddings()):

@@ -147,7 +147,7 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             if not (folder / name).exists():
                 (folder / name).write_bytes(content)
         super().save_pretrained(save_directory, **kwargs)
-        for weights in folder.glob("model*.safetensors"):
+        for weights in [*folder.glob("model.safetensors"), *folder.glob("model-*-of-*.safetensors")]:
             # safetensors lets only the owner read them.
             with suppress(OSError):
                 shutil.copymode(folder / "config.json", weights)

@@ -1,8 +1,8 @@
 """What is stored: a run's folder, its checkpoints and its export. Nothing here knows a trainer."""
 
+from ..folders.run_folder import Run
+from ..model.exporting import export
 from .checkpoint import Checkpoint
-from .export import export
 from .model_loading import load_model
-from .run import Run
 
 __all__ = ["Checkpoint", "Run", "export", "load_model"]

@@ -17,12 +17,12 @@ from torch import Tensor, nn
 
 from ..errors import LatentCoTError, first_line
 from ..files import JSONObject, read_json, write_json
+from ..folders.run_folder import CHECKPOINT_FILE, FROZEN_FILE
 from ..model import LatentCoTForCausalLM
 from ..model.adapters import describe_adapters
 from ..model.generation_config import savable_config
 from ..model.merging import stored_dtype
 from ..model.weights import collect_tensors, read_tensor, shape_of, stored_tensors
-from .run import CHECKPOINT_FILE, FROZEN_FILE
 
 CHECKPOINT_VERSION = 1
 TRAINED_FILE = "trained.safetensors"

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import LatentCoTError
+from ..folders.run_folder import CHECKPOINT_FILE, Run
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..portable.modeling_latent_cot import HUB_OPTIONS
 from .checkpoint import Checkpoint
 from .pretrained import ModelSource, load_errors, load_tokenizer
 from .restoring import restore
-from .run import CHECKPOINT_FILE, Run
 
 
 def newest_weights(source: ModelSource) -> ModelSource:

@@ -10,10 +10,11 @@ from tempfile import mkdtemp
 from typing import NamedTuple
 
 from huggingface_hub import CommitInfo, HfApi
-from huggingface_hub.errors import EntryNotFoundError, RevisionNotFoundError
+from huggingface_hub.errors import RemoteEntryNotFoundError
 
 from ..errors import LatentCoTError, first_line
 from ..files import link
+from ..folders.export_files import MANIFEST
 from ..portable.modeling_latent_cot import CARD
 
 logger = logging.getLogger(__name__)
@@ -49,9 +50,18 @@ def snapshot(folder: Path, files: list[str]) -> Path:
     return copy
 
 
+def create_branch(target: HubTarget) -> None:
+    """See to it that the target's revision exists. A pull request's is the Hub's own to make."""
+    if target.revision is not None and not target.revision.startswith("refs/pr/"):
+        HfApi().create_branch(target.repo_id, branch=target.revision, token=target.token, exist_ok=True)
+
+
 def _published_card(api: HfApi, target: HubTarget) -> str:
-    with suppress(EntryNotFoundError, RevisionNotFoundError):
-        return Path(api.hf_hub_download(filename=CARD, **target._asdict())).read_text(encoding="utf-8")
+    """Empty only if the Hub says that there is none. A failed connection must not pass for that."""
+    with suppress(RemoteEntryNotFoundError):
+        # Without `force_download`, a failed connection would give an older copy from the cache.
+        file = api.hf_hub_download(filename=CARD, force_download=True, **target._asdict())
+        return Path(file).read_text(encoding="utf-8")
     return ""
 
 
@@ -83,6 +93,8 @@ class Publisher:
                 earlier.exception()
             try:
                 with hub_errors(target.repo_id, consolation):
+                    create_branch(target)
+                    (folder / MANIFEST).unlink(missing_ok=True)
                     (folder / CARD).write_text(card(_published_card(api, target)), encoding="utf-8")
                     return api.upload_folder(folder_path=folder, commit_message=message, **target._asdict())
             finally:

@@ -13,6 +13,7 @@ from transformers.initialization import no_init_weights
 
 from ..errors import LatentCoTError, first_line
 from ..files import JSONObject
+from ..folders.run_folder import FROZEN_FILE
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters, inject, without_initialisation
 from ..model.generation_config import savable_config
@@ -21,7 +22,6 @@ from ..model.weights import isolated_init, shape_of, stored_tensors
 from ..portable.modeling_latent_cot import DOCUMENTS
 from .checkpoint import BACKBONE, SAMPLE, Checkpoint, check_fit, sample_of
 from .pretrained import ModelSource, load_backbone
-from .run import FROZEN_FILE
 
 
 def _add_adapters(model: LatentCoTForCausalLM, about: JSONObject, initialise: bool = False) -> None:

@@ -31,15 +31,15 @@ from ..data.loading import describe, hub_id_of
 from ..engine import prepare_backbone
 from ..errors import LatentCoTError
 from ..files import JSONObject, versions, write_lines
+from ..folders.run_folder import Resume
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters
+from ..model.exporting import card_in, name_in_card
 from ..model.weights import count_parameters, gathered
 from ..portable.modeling_latent_cot import CARD
 from ..storage import Checkpoint, Run, export, publishing
 from ..storage.checkpoint import CheckpointWriter, check_fit, load_trained_tensors
-from ..storage.export import card_in, name_in_card
 from ..storage.restoring import check_round_trip
-from ..storage.run import Resume
 from . import model_setup, resuming
 from .batches import Batch, Collator, Counts, LengthGroupedSampler, Loss, Outputs, Terms
 from .corpus import Corpus, LengthLimit
@@ -577,7 +577,7 @@ class LatentCoTTrainer(Trainer):
         self.update_record()
         run = self.run if folder.resolve() == self.run.path.resolve() else Run(folder, self.run.writes, self.run.wait)
         run.claim_if_empty()
-        return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, **metadata)
+        return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, metadata)
 
     def _upload(
         self,
@@ -615,9 +615,12 @@ class LatentCoTTrainer(Trainer):
         write_lines(folder / CARD, [card.rstrip()])
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
-        """Create the repository. With `push_to_hub` this runs before training, so a refusal costs nothing."""
+        """Create the repository and its branch. With `push_to_hub` this runs before training."""
         with publishing.hub_errors(self.args.hub_model_id or "the Hub", "Nothing local was touched."):
             super().init_hf_repo(token, private)
+            if self.hub_model_id is not None:
+                target = publishing.HubTarget(self.hub_model_id, self.args.hub_revision, token or self.args.hub_token)
+                publishing.create_branch(target)
 
     def push_to_hub(
         self,

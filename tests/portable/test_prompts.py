@@ -194,7 +194,8 @@ def test_a_message_of_parts_is_read_as_its_text_or_refused(tmp_path):
         chat = [{"role": "user", "content": list(parts)}]
         return chat_prompt(trainer.model, tokenizer, chat, add_generation_prompt=True), trainer.train_dataset
 
-    prints = "{% for m in messages %}[{{ m.role }}]{{ m.content }}<eos>{% endfor %}{{ '[assistant]' if add_generation_prompt }}"
+    prints = "{% for m in messages %}[{{ m.role }}]{{ m.content }}<eos>{% endfor %}"
+    prints += "{{ '[assistant]' if add_generation_prompt }}"
     prompt, rows = asked(prints, {"type": "text", "text": "Two lines:"}, {"text": "5 and 6", "type": "text"})
     assert prompt == rows[2]["question_ids"]
     with pytest.raises(ValueError, match="the type image"):

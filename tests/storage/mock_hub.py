@@ -37,7 +37,15 @@ class Handler(BaseHTTPRequestHandler):
             self.server.commits.setdefault(repo, [{}])
             self.server.requests[repo] = request
             return self.reply({"url": f"{url}/{repo}"})
-        repo, action = re.match(r"/api/models/([^/]+/[^/]+)/(\w+)", self.path).groups()
+        repo, action, revision = re.match(r"/api/models/([^/]+/[^/]+)/(\w+)/([^?]+)", unquote(self.path)).groups()
+        if repo not in self.server.commits:
+            return self.reply({}, 404, X_Error_Code="RepoNotFound")
+        if action == "branch":
+            exists = self.has_revision(repo, revision)
+            self.server.branches.add((repo, revision))
+            return self.reply({"error": "Reference already exists"}, 409) if exists else self.reply({})
+        if not self.has_revision(repo, revision):
+            return self.reply({"error": "Invalid rev id"}, 404, X_Error_Code="RevisionNotFound")
         if repo.endswith("broken"):
             return self.reply({"error": "Internal error"}, 500)
         if repo.endswith("slow"):
@@ -46,19 +54,29 @@ class Handler(BaseHTTPRequestHandler):
             regular = {"uploadMode": "regular", "shouldIgnore": False}
             return self.reply({"files": [{"path": file["path"]} | regular for file in json.loads(body)["files"]]})
         files = [line["value"] for line in map(json.loads, body.splitlines()) if line["key"] == "file"]
-        commits, self.server.revisions[repo] = self.server.commits[repo], self.path.rpartition("/")[2]
+        commits = self.server.commits[repo]
         commits.append(commits[-1] | {file["path"]: base64.b64decode(file["content"]) for file in files})
+        self.server.revisions[repo] = revision
         self.reply({"commitUrl": f"{url}/{repo}/commit/{len(commits):040x}", "commitOid": f"{len(commits):040x}"})
+
+    def has_revision(self, repo, revision):
+        return revision in (None, "main") or (repo, revision) in self.server.branches or len(revision) == 40
 
     def do_GET(self):
         if self.path == "/open":
             return self.server.open.set() or self.reply({})
         if "secret" in self.path and self.headers.get("Authorization") != f"Bearer {TOKEN}":
             return self.reply({"error": "Invalid credentials"}, 401, X_Error_Code="RepoNotFound")
-        route = re.match(r"(/api/models)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", unquote(urlparse(self.path).path))
+        route = re.match(r"(/api/models)?/([^/]+/[^/]+)(?:/(\w+)/([^/]+)/?(.*))?", unquote(urlparse(self.path).path))
         if not route or route[2] not in self.server.commits:
             return self.reply({}, 404, X_Error_Code="RepoNotFound")
-        _, repo, action, name = route.groups()
+        _, repo, action, revision, name = route.groups()
+        if not self.has_revision(repo, revision):
+            return self.reply({}, 404, X_Error_Code="RevisionNotFound")
+        if repo.endswith("flaky") and action == "resolve" and len(self.server.commits[repo]) > 2:
+            # After its second upload, the connection drops whenever a file is asked for.
+            self.close_connection = True
+            return None
         files, sha = self.server.commits[repo][-1], f"{len(self.server.commits[repo]):040x}"
         if action == "resolve" and name in files:
             return self.reply(files[name], ETag=hashlib.sha1(files[name]).hexdigest(), X_Repo_Commit=sha)
@@ -78,6 +96,7 @@ def serve():
         server.commits, server.url = {}, f"http://127.0.0.1:{server.server_port}"
         # Uploads to a repository that ends in `slow` wait for `GET /open`.
         server.requests, server.revisions, server.open = {}, {}, threading.Event()
+        server.branches = set()
         server.env = {"HF_ENDPOINT": server.url, "HF_HUB_OFFLINE": "0", "HF_TOKEN": TOKEN, "NO_PROXY": "127.0.0.1"}
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server

@@ -134,3 +134,62 @@ def test_a_backbone_that_ignores_positions_is_refused_before_training(tmp_path):
     model.backbone.transformer.forward = lambda *args, position_ids=None, **kwargs: forward(*args, **kwargs)
     with pytest.raises(ValueError, match="packed sequences differ"):
         make_trainer(tmp_path, model)
+
+
+OWN_FILES = [
+    "tokenizer_notes.md",
+    "tokenizer_trials/a.txt",
+    "search.index.json",
+    "model_backup.safetensors",
+    "stages/a",
+]
+
+
+@pytest.mark.parametrize("way", ["save_model", "save_pretrained", "a second train", "overwrite"])
+@pytest.mark.parametrize("has_list", [True, False])
+def test_saving_never_touches_the_users_own_files(tmp_path, way, has_list):
+    for name in OWN_FILES[:-1] if way == "overwrite" else OWN_FILES:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("mine")
+    own = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    trainer = make_trainer(tmp_path, max_steps=1)
+    trainer.train()
+    trainer.save_model()
+    if not has_list:
+        (tmp_path / ".export-files.json").unlink()
+
+    if way == "overwrite":
+        trainer = make_trainer(tmp_path, max_steps=1, overwrite_output_dir=True)
+    if way in ("a second train", "overwrite"):
+        trainer.train()
+    if way == "save_pretrained":
+        trainer.model.student.save_pretrained(tmp_path)
+    else:
+        trainer.save_model()
+    assert {path: path.read_bytes() for path in own} == own
+
+
+def test_save_pretrained_writes_and_removes_what_save_model_does(tmp_path):
+    def contents(folder):
+        return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != "README.md"}
+
+    earlier = make_trainer(tmp_path / "run", extra={"processing_class": make_tokenizer(chat_template="{{ 1 }}")})
+    for name in ("by_trainer", "by_model"):
+        earlier.model.student.save_pretrained(tmp_path / name, max_shard_size="50KB")
+    model = make_model()
+    model.generation_config.update(do_sample=True, temperature=0.7, repetition_penalty=1.1)
+    make_trainer(tmp_path / "run", model).save_model(tmp_path / "by_trainer")
+    model.save_pretrained(tmp_path / "by_model")
+
+    assert contents(tmp_path / "by_model") == contents(tmp_path / "by_trainer")
+    assert not any("chat_template" in name or "-of-" in name for name in contents(tmp_path / "by_model"))
+    assert load_model(tmp_path / "by_model").generation_config.do_sample is False
+
+
+def test_a_tokenizer_that_the_user_saved_outlives_the_backbones(tmp_path, backbone_dir):
+    model = LatentCoTForCausalLM.from_backbone(backbone_dir)
+    model.save_pretrained(tmp_path)
+    make_tokenizer(pad_token="~").save_pretrained(tmp_path)
+    for _ in range(2):
+        model.save_pretrained(tmp_path)
+        assert load_model(tmp_path).tokenizer.pad_token == "~"

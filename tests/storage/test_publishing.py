@@ -58,6 +58,14 @@ trainer.push_to_hub(tags=["maths"], license="mit")
 (folder / "edited.md").write_text((folder / "secret/README.md").read_text() + "Written on the Hub.")
 upload_file(path_or_fileobj=folder / "edited.md", path_in_repo="README.md", repo_id="me/secret")
 trainer.train(), trainer.push_to_hub(blocking=False).result()
+
+trainer = make_trainer(folder / "flaky", hub_model_id="me/flaky")
+trainer.push_to_hub()
+upload_file(path_or_fileobj=folder / "edited.md", path_in_repo="README.md", repo_id="me/flaky")
+try:
+    trainer.push_to_hub()
+except LatentCoTError as error:
+    errors["flaky"] = str(error)
 del os.environ["HF_TOKEN"]
 model = LatentCoTForCausalLM.from_backbone("me/secret", token=token)
 make_trainer(folder / "from-secret", model, extra={"processing_class": None}).save_model()
@@ -163,3 +171,12 @@ for words in (["data", "gsm8k"], ["train", "--model_name_or_path", "me/model", *
         }
         result = run(sys.executable, "-c", code, "--dataset_name", sums_file, "--output_dir", tmp_path, env=env)
     assert [line.startswith("error: ") and "no connection" in line for line in result.stderr.splitlines()] == [True] * 2
+
+
+def test_a_failed_connection_does_not_erase_what_was_written_on_the_hub(server):
+    assert "Could not push to me/flaky" in server.errors["flaky"]
+    assert "Written on the Hub." in card(server, "me/flaky")
+
+
+def test_a_new_branch_is_made_before_training(server):
+    assert ("me/end", "other") in server.branches and len(server.commits["me/end"]) == 1

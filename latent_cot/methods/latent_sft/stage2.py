@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from ...data import Row
 from ...engine import pack, run_trunk, targets
 from ...errors import LatentCoTError
+from ...folders.run_folder import STAGES
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import add_adapters, has_adapters
 from ...model.merging import unload_adapters
 from ...model.weights import count_parameters
 from ...portable.feedback import mix_embeddings
-from ...storage.run import STAGES
 from ...training import Batch, Counts, Loss, Outputs, TrainingModule, token_mean
 from ...training.lean_layers import use_lean_layers
 from ...training.model_setup import disable_dropout, quantisation, set_precision

@@ -6,7 +6,7 @@ frozen.safetensors       once, the frozen weights that the backbone's name or pa
 stages/                  the earlier runs of a method that has several
 checkpoint-N/            see `checkpoint.py`
 superseded-N/            what the last roll-back, or the last second `train()`, has put aside
-config.json, …           the export
+config.json, …           the export, whose files `.export-files.json` lists
 """
 
 import logging
@@ -25,6 +25,7 @@ from safetensors import SafetensorError
 
 from ..errors import LatentCoTError, first_line
 from ..files import JSONObject, flush, link, read_json, write_json
+from .export_files import export_files, weight_files
 
 logger = logging.getLogger(__name__)
 
@@ -40,12 +41,6 @@ CHECKPOINT_FILE = "checkpoint.json"
 AFTER_EXPORT = ".after-export.json"
 # What `overwrite_output_dir` has displaced. It stays until the new run has weights of its own.
 OVERWRITTEN = ".overwritten"
-WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
-# Left behind, these would be loaded with another model's weights.
-BESIDE_WEIGHTS = (
-    *("*.index.json", "config.json", "generation_config.json", "tokenizer*", "special_tokens_map.json"),
-    *("added_tokens.json", "vocab.json", "merges.txt", "chat_template.*", "additional_chat_templates"),
-)
 
 
 def step_of(checkpoint: Path) -> int:
@@ -99,19 +94,18 @@ class Run:
         """Oldest first. One gets its name only when it is whole."""
         return _numbered(self.path, "checkpoint")
 
-    def _matching(self, patterns: tuple[str, ...]) -> list[Path]:
-        return [path for pattern in patterns for path in sorted(self.path.glob(pattern))]
-
     def holds_model(self) -> bool:
         """Whether an export, ours or not, is in the folder."""
-        return bool(self._matching(WEIGHTS))
+        return bool(weight_files(self.path))
 
     def holds_run(self) -> bool:
         """Whether the folder holds anything that training has produced."""
-        return self.holds_model() or bool(self.checkpoints()) or any(self.path.glob(f"{STAGES}/*"))
+        return self.holds_model() or bool(self.checkpoints()) or bool(self._stages())
 
-    def _export_files(self) -> list[Path]:
-        return self._matching(WEIGHTS + BESIDE_WEIGHTS) if self.holds_model() else []
+    def _stages(self) -> list[Path]:
+        """The folder of earlier stages, if a run has written to it. Without `run.json`, it is the user's own."""
+        is_ours = (self.path / RUN_FILE).exists() and any(self.path.glob(f"{STAGES}/*"))
+        return [self.path / STAGES] if is_ours else []
 
     def newest(self) -> Path:
         """The last checkpoint, or the folder itself if its export was written later or is all that there is."""
@@ -184,17 +178,18 @@ class Run:
         if start is not None and self._has(start):
             later = [path for path in newest_first if step_of(path) > step_of(start)]
             if later:
-                self._supersede(self._export_files() + later, start)
+                self._supersede(export_files(self.path) + later, start)
             return
         if not self.holds_run() and _from_text(resume) is True and start is None:
             logger.warning(f"{self.path} holds no checkpoint, so training starts from the beginning.")
-        weights = self._export_files() + newest_first
+        weights = export_files(self.path) + newest_first
         if self._claim == self._run_id():
             if weights:
                 self._supersede(weights, start)
         elif weights or (self.holds_run() and _from_text(resume) is not True):
-            self._put_aside([*weights, *self.path.glob(STAGES)], self.path / OVERWRITTEN)
-        _remove(self.path / FROZEN_FILE)
+            self._put_aside([*weights, *self._stages()], self.path / OVERWRITTEN)
+        if (self.path / RUN_FILE).exists():
+            _remove(self.path / FROZEN_FILE)
 
     def begin(self, start: Path | None, resume: Resume, record: JSONObject, questions: NDArray[np.uint64]) -> None:
         """Make the folder this run's, with nothing in it that is newer than its `starting_point`."""
@@ -259,7 +254,7 @@ class Run:
             if sum(path.suffix == ".safetensors" for path in files) > 1 and checkpoints:
                 # Shards cannot be replaced in one step, so meanwhile the last checkpoint stands for the folder.
                 write_json(self.path / AFTER_EXPORT, step_of(checkpoints[-1]))
-            stale = [path for path in self._export_files() if not (staging / path.name).exists()]
+            stale = [path for path in export_files(self.path) if not (staging / path.name).exists()]
             for path in files:
                 if path.is_dir():
                     _remove(self.path / path.name)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 
 from ..errors import LatentCoTError
-from .options import DTYPES, CommandParser
+from .options import DTYPES, CommandParser, at_least
 
 
 def _check_address(host: str, port: int) -> None:
@@ -24,6 +24,9 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--host", default="127.0.0.1", help="Default: 127.0.0.1, which only this machine can reach.")
     parser.add_argument("--engine", choices=["auto", "vllm", "transformers"], default="auto", help="Default: auto.")
     parser.add_argument("--dtype", choices=DTYPES, help="Default: that of the export.")
+    parser.add_argument(
+        "--max_request_bytes", type=at_least(1), help="Default: 64 KiB, and 16 for each of the model's positions."
+    )
     end = list(argv).index("--") if "--" in argv else len(argv)
     options = parser.read(argv[:end])
     more = list(argv[end + 1 :])
@@ -31,10 +34,12 @@ def run(argv: Sequence[str]) -> None:
 
     from ..serving.launching import server_for
 
-    server = server_for(options.model, options.host, options.port, options.engine, options.dtype)
+    server = server_for(
+        options.model, options.host, options.port, options.engine, options.dtype, options.max_request_bytes
+    )
     if server.reason and "--continuous-batching" in more:
         raise LatentCoTError("--continuous-batching would skip the latents. Leave it out.")
-    if not all(map(find_spec, ("fastapi", "openai", "uvicorn"))):
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise LatentCoTError("The server's packages are missing. Run `pip install 'latent-cot[serve]'`.")
     because = f", because {server.reason}" if server.reason else ""
     print(

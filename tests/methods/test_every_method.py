@@ -121,10 +121,8 @@ def test_latent_sft_resumes_inside_each_run_of_stage_1(tmp_path, monkeypatch, st
         return trainer_for(tmp_path / name, "latent_sft", peft_config=lora(lora_dropout=0.1), **options)
 
     (unbroken := start("unbroken")).train()
-    assert {path.name for path in (tmp_path / "unbroken/stages").iterdir()} == {
-        "union.safetensors",
-        "soft-labels-0-of-1.arrow",
-    }
+    labels, union = sorted(path.name for path in (tmp_path / "unbroken/stages").iterdir())
+    assert labels.startswith("soft-labels-") and union == "union.safetensors"
     with monkeypatch.context() as patch, pytest.raises(Crash):
         patch.setattr(CompressionTrainer, "own_callbacks", lambda self: [CrashAfter(1)] * (self.stage == stage))
         start("broken").train()

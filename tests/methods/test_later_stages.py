@@ -57,3 +57,12 @@ def test_at_a_new_stage_of_coconut_any_optimiser_starts_as_at_its_first_step(tmp
     # Without a history, a step is the gradient's sign. With one, it is smaller.
     assert steps.sizes[0] == pytest.approx(1, abs=0.05) == steps.sizes[6]
     assert steps.sizes[5] < 0.8 and steps.sizes[11] < 0.8
+
+
+def test_latent_sft_labels_other_data_anew_when_it_is_resumed_on_it(tmp_path):
+    settings = {"num_latents": 8, "max_steps": 2, "save_strategy": "steps", "save_steps": 1}
+    make_trainer(tmp_path, method="latent_sft", rows=SUMS[:4], **settings).train()
+    resumed = make_trainer(tmp_path, method="latent_sft", rows=SUMS[4:], ignore_data_skip=True, **settings)
+    resumed.train(str(tmp_path / "checkpoint-1"))
+    assert resumed.train_dataset["answer"][:] == [row["answer"] for row in SUMS[4:]]
+    assert len(list(tmp_path.glob("stages/soft-labels-*"))) == 1

@@ -1,4 +1,4 @@
-"""`latent-cot serve` on `transformers serve`, through the real client."""
+"""`latent-cot serve` on transformers, through the real client."""
 
 import json
 import shutil
@@ -22,7 +22,7 @@ def test_replies_are_those_of_generate_latent(tmp_path, kind):
         folder = make_export(tmp_path, **KINDS[kind])
     model = load_model(folder)
     with serving(folder, "--engine", "transformers") as (client, line):
-        assert "http://127.0.0.1:" in line and "with transformers serve" in line
+        assert "http://127.0.0.1:" in line and "with transformers" in line
         for question in ["What is 4+4+9?", "What is 1+2+3?"]:
             wanted = whole(answer(model, model.tokenizer, [question], max_new_tokens=8))
             assert replies(client, folder, question, max_tokens=8) == wanted * 4

@@ -6,13 +6,13 @@ import torch
 import transformers
 from packaging.version import Version
 
-from .prompts import PromptFormat
-
 # Older versions can be made to load a model, and then answer wrongly without a word.
 for package, oldest in [(transformers, "5.10"), (torch, "2.6")]:
     if Version(package.__version__).release < Version(oldest).release:
         name = package.__name__
         raise ImportError(f"latent-cot needs {name} {oldest} or newer, not {package.__version__}. Upgrade {name}.")
+
+from .prompts import PromptFormat  # noqa: E402  (an older transformers could not import it)
 
 NEWEST_FORMAT = 2
 # The name under which a model takes its keys and values.

@@ -26,7 +26,8 @@ HEADING = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 SENTENCE_END = re.compile(
-    r"(?<=[.!?])(?<!\bMr\.)(?<!\bMs\.)(?<!\bDr\.)(?<!\bMrs\.)\s+(?=[^\sa-z=+*/])|(?<=[。！？])(?![”」）])\s*(?=\S)"
+    r"(?<=[.!?])(?<!\bMr\.)(?<!\bMs\.)(?<!\bDr\.)(?<!\bMrs\.)(?<!\bRs\.)\s+(?=[^\sa-z=+*/])"
+    r"|(?<=[。！？])(?![”」）])\s*(?=\S)"
 )
 
 

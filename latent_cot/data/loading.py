@@ -14,13 +14,15 @@ from ..files import JSONObject
 from .builtin.benchmarks import BENCHMARKS
 from .builtin.tasks import is_task, task_examples
 from .example_writer import ExampleWriter
+from .formats.splits import MissingSplitError
 from .parsing.choices import READINGS
 from .parsing.columns import ReadOptions
 from .parsing.diagnostics import Diagnostics
+from .parsing.nesting import Unnester
 from .parsing.replies import EQUATION, to_steps
 from .parsing.row_parser import RowParser
 from .parsing.values import Records, Value, is_empty
-from .sources import DataSource, MissingSplitError, Source, open_source
+from .sources import DataSource, Source, open_source
 
 logger = logging.getLogger(__name__)
 
@@ -53,18 +55,25 @@ def _write(
     annotated = 0  # the chains that have equations
     for place, record in records:
         try:
-            question, steps, answer, as_published = read(place, record)
+            example = read(place, record)
         except LatentCoTError as error:
             if not skip:
                 cure = " To leave such rows out, pass --skip_invalid_rows." if diagnostics.counts["rows"] else ""
                 raise LatentCoTError(f"{place}: {error}{cure}") from None
             diagnostics.count("invalid", f"{place}: {error}")
             continue
+        if example is None:
+            continue
+        question, steps, answer, as_published = example
         equations = EQUATION.findall(steps if isinstance(steps, str) else "\n".join(steps))
         chains += bool(steps)
         annotated += bool(equations)
         prose = to_steps(steps, None if as_published else answer, chain_format)
         writer.add(question, prose, answer, equations if isinstance(steps, str) else prose)
+    if not diagnostics.counts["rows"] and diagnostics.counts["bad reply"]:
+        raise LatentCoTError(
+            f"Every reply of {source.location} is marked as bad. To keep them, pass --columns verdict=."
+        )
     if not diagnostics.counts["rows"]:
         raise LatentCoTError(diagnostics.first.get("invalid", f"{source.location} holds no examples. Check the file."))
     if chain_format == "equations" and chains and not annotated:
@@ -103,7 +112,7 @@ def read_examples(
     opened = open_source(source, split, config_name, data_dir, request)
     filled = (
         entry
-        for entry in opened.records
+        for entry in Unnester(request)(opened.records)
         if not (isinstance(entry[1], Mapping) and all(map(is_empty, entry[1].values())))
     )
     records = islice(filled, limit)
@@ -140,8 +149,9 @@ def load_examples(
     Args:
         source: A file, a folder, a Hub id, a benchmark's name, a `Dataset`, a `DatasetDict` or a list of rows.
         split: For a source with several. By default `train`, or the only one.
-        columns: For the roles `question`, `steps`, `answer`, `options`, `passage`, `system` and `messages`: a name, a
-            nested path such as `"generations.0"`, or a position from 0 in a file without a header. `""` is none.
+        columns: For the roles `question`, `steps`, `answer`, `options`, `passage`, `system`, `messages` and
+            `verdict`: a name, a nested path such as `"generations.0"`, or a position from 0 in a file without a
+            header. `""` is none.
         question_template: Joins columns into the question, as `"{passage}\\n{question}"` does.
         choice_answers: How answers name their options, where that cannot be told: `"label"`, `"text"`, `"from0"` or
             `"from1"`.

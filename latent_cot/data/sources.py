@@ -2,9 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +15,7 @@ from ..hub import check_reachable
 from .builtin import tasks
 from .builtin.benchmarks import BENCHMARKS, local_file
 from .formats.detection import ARROW_BATCH_ROWS, SUFFIXES, arrow_records, read_records
+from .formats.splits import SPLIT_WORDS, SplitRequest, choose_split, split_named
 from .parsing.columns import ReadOptions
 from .parsing.values import Record, Records
 
@@ -23,14 +23,7 @@ from .parsing.values import Record, Records
 DataSource: TypeAlias = str | os.PathLike[str] | Dataset | DatasetDict | Sequence[Record]
 DataDir: TypeAlias = str | os.PathLike[str] | None
 
-SPLIT_WORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
 DATA_DIR_VARIABLE = "LATENT_COT_DATA"
-
-
-class MissingSplitError(LatentCoTError):
-    """The source is fine, but lacks the split."""
-
-    splits = 0
 
 
 @dataclass
@@ -44,32 +37,15 @@ class Source:
     expected_rows: int | None = None
 
 
-def _choose(name: str, splits: Iterable[str], split: str | None) -> str:
-    """The split that was asked for; by default `train`, or the only one."""
-    splits = list(splits)
-    if split is None and len(splits) == 1:
-        return splits[0]
-    split = split or "train"
-    for candidate in [split, *sorted(SPLIT_WORDS.get(split, ()))]:
-        if candidate in splits:
-            return candidate
-    error = MissingSplitError(f"{name} has no split {split!r}. Choose from {', '.join(splits)}.")
-    error.splits = len(splits)
-    raise error
-
-
 def split_in_name(path: Path) -> str | None:
     """The split that a file's name, or else its folder's name, speaks of."""
-    for words in (set(re.findall("[a-z]+", path.name.lower())), {path.parent.name.lower()}):
-        for split, names in SPLIT_WORDS.items():
-            if words & names:
-                return split
-    return None
+    folder = path.parent.name.lower()
+    return split_named(path.name) or next((split for split, names in SPLIT_WORDS.items() if folder in names), None)
 
 
 def _in_memory(name: str, data: DataSource, split: str | None) -> Source:
     if isinstance(data, Mapping):
-        split = _choose(name, data, split)
+        split = choose_split(name, data, split)
         data = data[split]
     if not isinstance(data, Dataset):
         if not isinstance(data, list | tuple):
@@ -100,7 +76,7 @@ def _folder_files(folder: Path, split: str | None) -> tuple[str | None, list[Pat
         split = None
         files = by_split[""]
     else:
-        split = _choose(str(folder), [name or "(unnamed)" for name in by_split], split)
+        split = choose_split(str(folder), [name or "(unnamed)" for name in by_split], split)
         files = by_split[split if split in by_split else ""]
     # Shards differ in their numbers alone.
     if len({re.sub(r"\d+", "", str(path.relative_to(folder))) for path in files}) > 1:
@@ -117,20 +93,30 @@ def _on_disk(path: Path, split: str | None, request: ReadOptions) -> Source:
         source = _in_memory(str(path), saved, split)
         return Source(path.resolve().name, str(path), source.split, source.records)
     found, files = _folder_files(path, split) if path.is_dir() else (split_in_name(path), [path])
-    records = chain.from_iterable(read_records(file, request, split) for file in files)
-    return Source(path.resolve().name, str(files[0] if len(files) == 1 else path), found, records)
+    source = Source(path.resolve().name, str(files[0] if len(files) == 1 else path), found, iter(()))
+
+    def records() -> Records:
+        wanted = SplitRequest(split)
+        for file in files:
+            for entry in read_records(file, request, wanted):
+                # That a file holds several splits shows only once it is being read.
+                source.split = wanted.chosen or found
+                yield entry
+
+    source.records = records()
+    return source
 
 
 def _benchmark(name: str, split: str | None, data_dir: DataDir, request: ReadOptions) -> Source:
     benchmark = BENCHMARKS[name]
-    split = _choose(name, benchmark.splits, split)
+    split = choose_split(name, benchmark.splits, split)
     details = benchmark.splits[split]
     data_dir = data_dir or os.environ.get(DATA_DIR_VARIABLE)
     if data_dir and not Path(data_dir).is_dir():
         raise LatentCoTError(f"The data folder {data_dir} does not exist. Check --data_dir and {DATA_DIR_VARIABLE}.")
     file = local_file(name, details, Path(data_dir)) if data_dir else None
     if file is not None:
-        return Source(name, str(file), split, read_records(file, request, split), details.rows)
+        return Source(name, str(file), split, read_records(file, request, SplitRequest(split)), details.rows)
     cure = f"To work offline, put its {split} file in DIR/{name}/ and pass --data_dir DIR."
     parts = [_from_hub(benchmark.hub_id, config, cure)[details.hub_split or split] for config in benchmark.configs]
     records = _in_memory(benchmark.hub_id, datasets.concatenate_datasets(parts), split).records

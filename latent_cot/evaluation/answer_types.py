@@ -9,7 +9,8 @@ from ..answer_markup import SENTENCE_END
 from .extraction import Found, statement, undecorated
 
 LETTER = r"(?:\(([A-Za-z])\)|\[([A-Z])\]|([A-Z])(?![\w'’])|([a-z])(?=\)|\.?$))"
-CHOICE = re.compile(rf"[\s$\"':]*(?:(?i:option|choice|letter) |选项?)?{LETTER}", re.ASCII)
+EMPHASIS = r"(?:(?:clearly|definitely|certainly|therefore|thus|then) )?"
+CHOICE = re.compile(rf"[\s$\"':]*{EMPHASIS}(?:(?i:option|choice|letter) |选项?)?{LETTER}", re.ASCII)
 # After a letter: a second one, a formula, or a denial.
 NO_CHOICE = re.compile(
     r"[\s$).,]*(?:(?:or|and|maybe|possibly|[/&,、或和])[\s$]*)+(?:(?i:option) )?\(?[A-J]\b(?! [a-z])"
@@ -17,13 +18,23 @@ NO_CHOICE = re.compile(
     r"|\s*[+*^=_<>]|-\w|\)? (?:is|was) (?:wrong|incorrect|not)|.*\bor (?:\([A-J]\)|[B-H]\b)",
     re.ASCII,
 )
-NAMED_CHOICE = re.compile(r"(?:\(|\b(?i:option|choice|choose|pick|is) \(?|选)([A-J])(?![\w'’]| [a-z]+ )")
+# A letter in prose: after words that choose it, or before words that approve of it.
+NAMED_CHOICE = re.compile(
+    r"(?:\(|\b(?i:option|choice|choose|pick|select|say|(?:go|going|went) (?:with|for)|is|be|it's) \(?|选)"
+    r"([A-J])(?![\w'’]| [a-z]+ )"
+    r"|(?<![\w-])([A-J])\)? (?:is|seems|looks|would be|must be) (?:to be )?(?:the |my |our )?"
+    r"(?:correct|right|best|answer|choice)\b(?! angle)"
+)
 TRUTH = {"yes": True, "true": True, "no": False, "false": False}
 TRUTH |= {"是": True, "是的": True, "对": True, "正确": True, "否": False, "不是": False, "错": False, "错误": False}
-VERDICT = re.compile(rf"\W*({'|'.join(TRUTH)})(?=\s*(?:$|[^\w\s/?]))(?!\W*(?:or|and)\W+(?:{'|'.join(TRUTH)})\b)")
+# What may follow a yes or a no without a comma. "No idea" and "no one" are no verdicts.
+SUBJECT = r"(?:i|you|he|she|it|we|they|there|that|this|the|both|because|since)\b"
+VERDICT = re.compile(
+    rf"\W*({'|'.join(TRUTH)})(?=\s*(?:$|[^\w\s/?])| {SUBJECT})(?!\W*(?:or|and)\W+(?:{'|'.join(TRUTH)})\b)"
+)
 TIME = re.compile(r"(?<![\d:])(\d{1,2})(?::(\d\d)(?::(\d\d))?|(?= ?[ap]\.?m\b))(?![\d:])(?: ?([ap])\.?m\b\.?)?")
 MONTHS = {name[:3].lower(): number for number, name in enumerate(calendar.month_name) if name}
-MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+MONTH = rf"(?:{'|'.join(calendar.month_name[1:]).lower()}|{'|'.join(MONTHS)}|sept)\b\.?"
 DAY = r"\d{1,2}(?:st|nd|rd|th)?"
 DATE = re.compile(
     rf"(?<![\w/.-])(?:\d{{4}}[-/.年]\d\d?[-/.月]\d\d?日?|\d\d?([-/.])\d\d?\1(?:\d{{4}}|\d\d)"
@@ -46,15 +57,23 @@ def _leading_choice(text: str) -> str | None:
     return None if word else match[match.lastindex or 0].upper()
 
 
+def _chosen_in(sentence: str) -> str | None:
+    named = {after or before for after, before in NAMED_CHOICE.findall(sentence)}
+    is_hedged = re.search(r"\b(not|or|and|wrong|incorrect)\b|n't", sentence)
+    return named.pop() if len(named) == 1 and not is_hedged else None
+
+
 def choice(found: Found) -> str | None:
     """The one option that a text chooses."""
     text = undecorated(found.text)
     if found.marked or len(text.split()) < 3 or re.match(r"\(?[A-Z][).:] ", text) and "\n" not in text:
         return _leading_choice(text.partition("\n")[0])
-    closing = _closing(text)
-    named = set(NAMED_CHOICE.findall(closing))
-    is_hedged = re.search(r"\b(not|or|and|wrong|incorrect)\b|n't", closing)
-    return named.pop() if len(named) == 1 and not is_hedged else None
+    closing = statement(_closing(text))
+    if NAMED_CHOICE.search(closing):
+        return _chosen_in(closing)
+    # A reply may also begin with its choice, and go on to explain it, if it never names another letter.
+    letters = set(re.findall(r"\b[B-HJ]\b|\(A\)|\b(?i:option) A\b", text))
+    return _chosen_in(statement(text)) if len(letters) < 2 and not re.search(r"\b(?:but|wait)\b", text, re.I) else None
 
 
 def verdict(found: Found) -> bool | None:

@@ -1,6 +1,8 @@
 """Finds the part of a model's text that gives its answer."""
 
+import json
 import re
+import unicodedata
 from typing import NamedTuple
 
 from ..answer_markup import ANSWER_CUE, BOX, HEADING, first_sentence, last_boxes, split_tagged_answer, split_thought
@@ -16,6 +18,8 @@ CUE = re.compile(
 # A cue after a box has the last word only if it goes on to say something.
 SAYS_SOMETHING = re.compile(r"\d|^\W*(?:[A-J]|[Yy]es|[Nn]o|[Tt]rue|[Ff]alse)\b")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: " ", 0x2009: " ", 0x202F: " "}
+# A key of a JSON object, or of a dict as Python prints it, under which a model gives its answer.
+ANSWER_KEY = re.compile(r"""[{,]\s*["'](?:final_?|correct_?)?(answer|choice|result)["']\s*:\s*""", re.IGNORECASE)
 # Where the reason for an answer begins.
 REASON = re.compile(
     r"[,;:]? +\(?(?:because|since|as|which|where|when|given|so that|not|rather than)\b|,因为", re.IGNORECASE
@@ -29,9 +33,47 @@ class Found(NamedTuple):
     marked: bool
 
 
+def _in_json(reply: str) -> str | None:
+    """The answer of a JSON object, unless something after the object marks another."""
+    keys = sorted(ANSWER_KEY.finditer(reply), key=lambda key: key[1].lower() == "answer")
+    afterwards = reply[reply.rfind("}") + 1 :]
+    if not keys or CUE.search(afterwards) or BOX.search(reply, keys[-1].end() + 2):
+        return None
+    rest = reply[keys[-1].end() :]
+    try:
+        value, _ = json.JSONDecoder(parse_float=str, parse_int=str).raw_decode(rest)
+    except (ValueError, RecursionError):
+        # Python's quotes, or LaTeX's backslashes.
+        loose = re.match(r"""(["'])(.*?)\1\s*[,}]|([^,}"'\n]+)[,}]""", rest)
+        return (loose[2] or loose[3] or "") if loose else ""
+    if isinstance(value, list):
+        return ", ".join(map(str, value))
+    if isinstance(value, str):
+        # JSON has read the start of `\\frac`, `\\boxed` or `\\times` as an escape.
+        return value.replace("\f", "\\f").replace("\b", "\\b").replace("\t", "\\t")
+    return str(value).lower() if isinstance(value, bool) else ""
+
+
+def plain_symbols(text: str) -> str:
+    """With ASCII for full-width signs, `1/2` for `½`, and LaTeX for `√` and `π`."""
+    text = text.translate(FULL_WIDTH)
+    if text.isascii():
+        return text
+
+    def fraction(match: re.Match[str]) -> str:
+        return (f"{match[1]} " if match[1] else "") + unicodedata.normalize("NFKC", match[2])
+
+    text = re.sub(r"(?:(\d) ?)?([¼-¾⅐-⅞])", fraction, text).replace("⁄", "/")
+    text = re.sub(r"√ ?(?:\(([^()]*)\)|\{([^{}]*)\}|(\d+(?:\.\d+)?|[a-zπ]))", r"\\sqrt{\1\2\3}", text)
+    return re.sub(r"π(?![α-ω])", r"\\pi ", text).replace("\\pi  ", "\\pi ")
+
+
 def find_answer(output: str) -> Found:
-    """What the last box, cue or pair of tags marks. A broken mark gives an empty text."""
-    thought, reply = split_thought(output[-MAX_OUTPUT_CHARS:].translate(FULL_WIDTH))
+    """What a JSON object, the last box, a cue or a pair of tags marks. A broken mark gives an empty text."""
+    thought, reply = split_thought(plain_symbols(output[-MAX_OUTPUT_CHARS:]))
+    from_json = _in_json(reply)
+    if from_json is not None:
+        return Found(", ".join(last_boxes(from_json)) or from_json.strip(), True)
     tagged = split_tagged_answer(reply)[1]
     text = HEADING.sub(
         lambda line: line[0] if ANSWER_CUE.search(line[0] + "\n") or BOX.search(line[0]) else "",

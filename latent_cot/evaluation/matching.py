@@ -5,11 +5,14 @@ import unicodedata
 
 from ..answer_markup import last_boxes
 from . import answer_types
-from .extraction import FULL_WIDTH, MAX_ANSWER_CHARS, Found, find_answer, statement, undecorated
+from .extraction import MAX_ANSWER_CHARS, Found, find_answer, plain_symbols, statement, undecorated
 from .latex import latex_match
+from .number_words import words_as_digits
 from .numbers import Number, as_quantity, numbers_match, respelled, stated_number
 
 SPACED_DIGITS = re.compile(r"\d(?: \d)+")
+# In `a + b`, the letter is none.
+ARTICLE = re.compile(r"^\W*(?:the |an? (?=[^\W\d_]{2}|\*\*))", re.IGNORECASE)
 FORMULA = re.compile(r"(?<!\\)\$+([^$]+)\$+|\\[(\[](.+?)\\[)\]]")
 # Digits that are no arithmetic: a range, a score, a ratio, a version.
 CODE = re.compile(r"\d+(?:[-:]\d+)+|\d+(?:[/.]\d+){2,}")
@@ -24,10 +27,12 @@ def _normalised(text: str) -> str:
 
 def _same_text(found: Found, reference: str) -> bool:
     said = statement(found.text)
-    wanted = _normalised(reference)
-    forms = [found.text, found.text.partition("\n")[0], said, re.sub(r"(?i)^\W*(the|an?) ", "", said)]
+    wanted = {_normalised(reference), _normalised(ARTICLE.sub("", reference))} - {""}
+    forms = [found.text, found.text.partition("\n")[0], said, ARTICLE.sub("", said)]
     hedged = re.search(r"\bor\b", said) or not found.marked
-    return bool(wanted) and wanted in map(_normalised, forms + re.findall(r"^\*\*(.+?)\*\*", "" if hedged else said))
+    if not hedged:
+        forms += re.findall(r"^\*\*(.+?)\*\*", said)
+    return not wanted.isdisjoint(map(_normalised, forms))
 
 
 def _same_formula(found: Found, reference: str) -> bool:
@@ -35,6 +40,8 @@ def _same_formula(found: Found, reference: str) -> bool:
         closing = found.text.strip().rpartition("\n")[2]
         return not re.search(r"\b(or|not)\b", closing) and latex_match(closing, reference, search=True)
     said = statement(found.text) if re.search(r"(?<![\\{a-zA-Z])[a-zA-Z]{3,}\b(?!\})", found.text) else found.text
+    if not re.search(r"[\d\\]", said):
+        said = words_as_digits(said)
     words = FORMULA.sub(" ", said)
     formulas = ["".join(parts) for parts in FORMULA.findall(said)]
     if re.search(r"\b(?:not|than)\b", words):
@@ -96,7 +103,7 @@ def answers_match(output: str, reference: str) -> bool:
     if output and output == reference:
         return True
     found = find_answer(output)
-    reference = reference.translate(FULL_WIDTH)
+    reference = plain_symbols(reference).strip()
     reference = ", ".join(last_boxes(reference)) or reference
     if not found.text or not reference or (found.marked and len(found.text.partition("\n")[0]) > MAX_ANSWER_CHARS):
         return False

@@ -1,17 +1,20 @@
 """Numbers as people and models write them."""
 
+import calendar
 import re
 from fractions import Fraction
 from typing import NamedTuple
 
+from ..answer_markup import SENTENCE_END
 from .extraction import Found, statement, undecorated
+from .number_words import words_as_digits
+from .units import Unit, convert, read_unit
 
 RELATIVE_TOLERANCE = Fraction(1, 10**5)
 # However large the number, being off by more than half a cent is wrong, unless it is in scientific notation.
 LARGEST_ERROR = Fraction(1, 200)
 
 SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12, "万": 4, "亿": 8}
-WORDS = "zero one two three four five six seven eight nine ten eleven twelve".split()  # noqa: SIM905
 DECIMAL = r"(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)?|\.\d+"
 NUMBER = re.compile(
     rf"""(?P<sign>(?<![A-Za-z0-9_)])[-+]\ ?)? (?:[$€£¥₹]\ ?)? (?P<late_sign>(?<=[$€£¥₹])-)?
@@ -23,7 +26,11 @@ NUMBER = re.compile(
     re.VERBOSE,
 )
 SPELLINGS = {"−": "-", "–": "-", "\\$": "$", "\\%": "%", "{,}": ",", ",\\!": ",", "\u00a0": " "}
-UNIT = re.compile(r"\^\{?\\circ\}?|°|(?<=[a-z]{2})(?:\^\{?[23]\}?|[²³])|(?<=\d m)(?:\^\{?[23]\}?|[²³])")
+# Written before an amount, like a sign.
+CURRENCY = re.compile(r"\b(?:Rs\.?|RM|USD|EUR|GBP|INR|US(?=\$)) ?(?=[$\d])")
+AFTER_MONTH = re.compile(rf"\b(?:{'|'.join(calendar.month_name[1:])}) $")
+# A degree's sign, and the power of a square or a cubic unit.
+UNIT_MARKS = re.compile(r"\^\{?\\circ\}?|°|(?<=[a-z]{2})(?:\^\{?[23]\}?|[²³])|(?<=\d m)(?:\^\{?[23]\}?|[²³])")
 # A number beside one of these is only a part of what is being said.
 EXPRESSION = re.compile(
     r"[\\^_√π²³½¼¾]|\d ?[-+*/×÷:] ?[\d(]|\d[a-z]\b(?<![gmhs])|\d!.|[(\[][^)\]]{0,80}\d ?, "
@@ -42,6 +49,7 @@ class Number(NamedTuple):
     value: Fraction
     percent: bool
     scientific: bool
+    unit: Unit | None = None
 
 
 def respelled(text: str) -> str:
@@ -72,18 +80,58 @@ def as_number(text: str) -> Number | None:
 
 def _in_digits(text: str) -> str:
     """Without units and decoration, and with signs and groups of digits as `NUMBER` reads them."""
-    text = UNIT.sub("", undecorated(respelled(text)))
+    text = CURRENCY.sub("", UNIT_MARKS.sub("", undecorated(respelled(text))))
     text = re.sub(
         r"(?<![\d.,] )(?<![\d.,])\d{1,3}(?: \d{3})+(?![\d/])", lambda groups: groups[0].replace(" ", ""), text
     )
     return re.sub(r"(?:(?<!\d )\b(?:negative|minus) |负)(?=[\d$])", "-", re.sub(r"\$([^$]*)\$(?!\d)", r"\1", text))
 
 
+def _with_unit(match: re.Match[str]) -> tuple[Number | None, int]:
+    """The number that `NUMBER` found with its unit, and where they end. `2 hours 30 minutes` is 2.5 hours."""
+    number = read_number(match)
+    text = match.string
+    unit, end = read_unit(text, match.end())
+    if number is None:
+        return None, end
+    if "$" in match[0]:
+        is_money = unit is not None and unit.measure is not None and unit.measure.dimension.startswith("money")
+        unit = unit if is_money else Unit(("dollar", *(unit.words if unit else ())))
+    last_unit = unit
+    while unit is not None and last_unit is not None:
+        joint = re.compile(r",? (?:and )?").match(text, end)
+        part = NUMBER.match(text, joint.end()) if joint else None
+        part_number = read_number(part) if part else None
+        if part is None or part_number is None:
+            break
+        part_unit, part_end = read_unit(text, part.end())
+        if part_unit is None or not part_unit.is_subunit_of(last_unit):
+            break
+        number = number._replace(value=number.value + (convert(part_number.value, part_unit, unit) or 0))
+        last_unit = part_unit
+        end = part_end
+    return number._replace(unit=unit), end
+
+
 def as_quantity(reference: str) -> Number | None:
-    """The number of a reference that is one, bare, in brackets, or with a unit such as `9 (apples)` or `5 cm`."""
+    """The number of a reference that is one: bare, in brackets, in words, or with a unit, as `9 (apples)` or `5 cm`."""
     text = _in_digits(reference).strip()
-    unit = r"(?<=[\d%])(?: ?\([^\W\d_][^\d()]*\)| (?!pi\b|dozen|squared|cubed)[a-z]{2,}(?:[ /][a-z]+)?)$"
-    return as_number(text) or as_number(re.sub(r"^\((.*)\)$", r"\1", text)) or as_number(re.sub(unit, "", text))
+    bare = as_number(text) or as_number(re.sub(r"^\((.*)\)$", r"\1", text))
+    if bare:
+        return bare
+    # In capitals, `Seven Seas` is a name.
+    if not re.search(r"\d", text) and text[1:].islower():
+        text = words_as_digits(text)
+    text = re.sub(r" ?\(([^\W\d_][^\d()]*)\)$", r" \1", text.removesuffix("."))
+    match = NUMBER.match(text)
+    if match is None:
+        return None
+    number, end = _with_unit(match)
+    # What follows a unit may still describe it, as in `3 bags of rice`.
+    is_whole = end == len(text) or (
+        end > match.end() and re.fullmatch(r"(?: (?!or\b|and\b)[^\W\d_]+){1,3}", text[end:])
+    )
+    return number if is_whole else None
 
 
 def stated_number(found: Found) -> Number | None:
@@ -94,9 +142,8 @@ def stated_number(found: Found) -> Number | None:
         line = next((line for line in found.text.split("\n")[::-1] if re.search(r"\d", line)), found.text)
         remark = r"(?<=\d)(\D*) \([^()]*[a-z]{3}[^()]*\)\W*$"
         line = _in_digits(re.sub(remark, r"\1", line))
-    word = line.strip(".! ").lower()
-    if word in WORDS:
-        return Number(Fraction(WORDS.index(word)), False, False)
+    if not re.search(r"\d", line):
+        line = words_as_digits(line if found.marked else SENTENCE_END.split(line.strip().rpartition("\n")[2])[-1])
     line = re.sub(r"<<[^<>]*>>", "", line)
     if ALTERNATIVE.search(line) and (found.marked or re.search(r"(?:\bor\b|或)\D{0,16}\d[\d.,/]*\D*$", line)):
         return None
@@ -111,19 +158,32 @@ def stated_number(found: Found) -> Number | None:
     numbers = list(NUMBER.finditer(line))
     if not numbers:
         return None
-    match = numbers[0] if found.marked else numbers[-1]
+    match = numbers[0]
+    number, end = _with_unit(match)
+    for later in [] if found.marked else numbers:
+        # The minutes after an hour are no number of their own.
+        if later.start() >= end:
+            match = later
+            number, end = _with_unit(match)
     before = line[: match.start()]
-    after = line[match.end() :]
+    has_parts = re.search(r"\d", line[match.end() : end])
+    after = line[end:] if has_parts else line[match.end() :]
     around = f"{before[-12:]}0{after[:12]}"
-    doubtful = EXPRESSION.search(around) or HEDGE.search(around) or DENIAL.search(before)
-    return None if doubtful else read_number(match)
+    if number is None or EXPRESSION.search(around) or HEDGE.search(around) or DENIAL.search(before):
+        return None
+    return number._replace(unit=Unit(("date",))) if AFTER_MONTH.search(before) else number
 
 
 def numbers_match(given: Number, wanted: Number) -> bool:
-    """Equal within the tolerance. 50% is both 50 and 0.5."""
-    pairs = [(given.value, wanted.value)]
+    """Equal within the tolerance, and in units that agree if both sides name one. 50% is both 50 and 0.5."""
+    value: Fraction | None = given.value
+    if given.unit is not None and wanted.unit is not None:
+        value = convert(given.value, given.unit, wanted.unit)
+    if value is None:
+        return False
+    pairs = [(value, wanted.value)]
     if given.percent != wanted.percent:
-        pairs.append((given.value / 100, wanted.value) if given.percent else (given.value, wanted.value / 100))
+        pairs.append((value / 100, wanted.value) if given.percent else (value, wanted.value / 100))
     rounded = given.scientific or wanted.scientific
     return any(
         abs(first - second) <= RELATIVE_TOLERANCE * abs(second) and (rounded or abs(first - second) <= LARGEST_ERROR)

@@ -14,9 +14,9 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase, set_seed
 
 from ..data import load_examples
 from ..data.builtin.tasks import is_task
+from ..data.formats.splits import MissingSplitError
 from ..data.loading import load_test_examples
 from ..data.overlap import hold_out
-from ..data.sources import MissingSplitError
 from ..errors import LatentCoTError, nearest
 from ..files import JSONObject
 from ..methods import METHODS

@@ -9,12 +9,14 @@ import torch
 from latent_cot import load_examples
 from latent_cot.comparison.plan import Plan
 from latent_cot.methods import METHODS
+from latent_cot.recipes.demo import pretrained_demo_settings
 from latent_cot.recipes.flags import read_yaml
 from latent_cot.recipes.recipe import Recipe
 from tests.helpers import ROOT, SMALL, SUMS, make_backbone, make_trainer, write_jsonl
 from tests.real import real_tokenizer
 
-RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml"))
+RING = ROOT / "examples/recipes/distilgpt2_ring.yaml"
+RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml") if path != RING)
 FAMILIES = {"gpt2": "gpt2", "Qwen2.5": "qwen2", "Qwen3": "qwen3", "Llama": "llama"}
 # The learning rate, batch, epochs, N, K, α_max, λ_proto and λ_d.
 TABLE = {
@@ -82,6 +84,10 @@ def test_every_comparison_is_valid_and_tunes_its_variants_alike(file, tmp_path):
     plan = Plan.read(file, [], Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path))
     assert len({len(variant.sweep) for variant in plan.variants}) == 1
     assert len({plan.recipe(variant, -1, 0).args.examples_per_step for variant in plan.variants}) == 1
+
+
+def test_the_ring_recipe_is_the_pretrained_demos():
+    assert read_yaml(RING) | {"output_dir": ""} == pretrained_demo_settings("pmps") | {"output_dir": ""}
 
 
 def test_every_method_has_a_recipe():

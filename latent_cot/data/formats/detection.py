@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 
 from ...errors import LatentCoTError, first_line
 from ..parsing.columns import ReadOptions
+from ..parsing.nesting import Unnester
 from ..parsing.values import Line, Records
 from .json_files import json_records
+from .splits import SplitRequest
 from .table_files import csv_records, workbook_records
 from .text_files import CHUNK_BYTES, read_chunks, read_lines
 
@@ -49,7 +51,7 @@ def _parquet(path: Path) -> Records:
         raise LatentCoTError(f"{path} is not valid Parquet ({first_line(error)}). Save it again.") from error
 
 
-def read_records(path: Path, request: ReadOptions, split: str | None) -> Records:
+def read_records(path: Path, request: ReadOptions, split: SplitRequest) -> Records:
     """The records of a file. Where its name leaves the format open, its content decides."""
     suffixes = {suffix.lower() for suffix in path.suffixes}
     encoding = request.encoding
@@ -62,7 +64,7 @@ def read_records(path: Path, request: ReadOptions, split: str | None) -> Records
     if not first:
         return iter(())
     if suffixes & {".json", ".jsonl", ".ndjson"} or re.match(r'(\[\s*)?\{\s*"', start):
-        return json_records(path, encoding, split, request.is_header)
+        return json_records(path, encoding, split, Unnester(request))
     if ".xml" in suffixes or start.startswith("<?xml"):
         raise LatentCoTError(f"{path} is XML, which is not read. Convert it, for example with pandas.read_xml().")
     if "||" in first and ("####" in first or ".txt" in suffixes):

@@ -2,12 +2,14 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
 
 from ...errors import LatentCoTError
+from ..parsing.nesting import Unnester
 from ..parsing.values import MAX_DEPTH, Record, Records, Value
+from .splits import SplitRequest, split_named
 from .text_files import MAX_WRITTEN_CHARS, read_chunks, too_long
 
 # Decimals keep every digit that the file has.
@@ -113,53 +115,74 @@ class Scanner:
             yield key
 
 
-def _choose(path: Path, tables: list[str], split: str | None) -> str:
-    if len(tables) > 1 and split not in tables:
-        raise LatentCoTError(f"{path} holds several tables: {', '.join(tables)}. Choose one as the split.")
-    return split if split is not None and split in tables else tables[0]
+def _tables_among(keys: list[str], are_lists: bool) -> list[str]:
+    """Of the keys that hold rows, those to choose one from. Objects may just be rows under their ids."""
+    return keys if are_lists or all(map(split_named, keys)) else []
 
 
-def _unwrapped(path: Path, value: Record, split: str | None, is_row: Callable[[Iterable[str]], bool]) -> Value:
-    """The rows of {"data": [...]}, of {"train": [...], "test": [...]}, or of an object that maps ids to rows."""
-    tables = [key for key, rows in value.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)]
-    if tables:
-        return value[_choose(path, tables, split)]
-    if value and all(isinstance(row, dict) and is_row(row) for row in value.values()):
-        return list(value.values())
-    return value
+def _one_split(path: Path, wrapper: Record, split: SplitRequest, unnester: Unnester) -> Record:
+    """`{"train": [...], "test": [...]}` without the tables that were not asked for."""
+    keys = unnester.nested_keys(wrapper)
+    tables = _tables_among(keys, are_lists=all(isinstance(wrapper[key], list) for key in keys))
+    if not tables:
+        # Rows with no known column are still rows, and their error should speak of their own columns.
+        tables = [key for key, rows in wrapper.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)]
+        if keys or not tables or unnester.request.is_header(wrapper):
+            return wrapper
+    wanted = split.choose_table(path, tables)
+    return {key: value for key, value in wrapper.items() if key == wanted or key not in tables}
 
 
-def _large_wrapper(first: Scanner, again: Scanner, split: str | None) -> Iterator[Value]:
-    """Two passes: which table is meant is known only once all have been seen."""
+def _large_wrapper(first: Scanner, again: Scanner, split: SplitRequest, unnester: Unnester) -> Iterator[Value]:
+    """Two passes: which table is meant, and what stands around it, is known only once all has been seen."""
     tables = []
+    around = {}
+    has_rows_by_id = False
     for key in first.keys():  # noqa: SIM118
-        if first.peek() != "[":
-            first.value()
-        elif {type(row) for row in first.elements()} == {dict}:
-            tables.append(key)
-    if not tables or first.peek():
+        if first.peek() == "[":
+            if {type(row) for row in first.elements()} == {dict}:
+                tables.append(key)
+            continue
+        value = first.value()
+        if unnester.holds_rows(value):
+            has_rows_by_id = True
+        else:
+            around[key] = value
+    if not (tables or has_rows_by_id) or first.peek():
         raise too_long(f"{first.path}, line {again.line}")
-    wanted = _choose(first.path, tables, split)
+    wanted = split.choose_table(first.path, tables) if tables else None
     for key in again.keys():  # noqa: SIM118
         rows = again.elements() if again.peek() == "[" else [again.value()]
-        yield from (row for row in rows if key == wanted)
+        for row in rows:
+            if isinstance(row, dict) and (key == wanted or (wanted is None and unnester.holds_rows(row))):
+                yield row | {name: value for name, value in around.items() if name not in row}
 
 
-def json_records(
-    path: Path, encoding: str | None, split: str | None, is_row: Callable[[Iterable[str]], bool]
-) -> Records:
-    """`is_row` tells a row's keys from those of an object around the rows."""
+def json_records(path: Path, encoding: str | None, split: SplitRequest, unnester: Unnester) -> Records:
+    """The rows of an array, or the objects of a file one by one. An object may still have rows nested in it."""
     scanner = Scanner(path, read_chunks(path, encoding))
-    for sign in iter(scanner.peek, ""):
+    for number, sign in enumerate(iter(scanner.peek, "")):
         line = scanner.line
         rows: Value | Iterator[Value]
         try:
             rows = scanner.elements() if sign == "[" else scanner.value(may_be_large=sign == "{" and line < 3)
         except OversizeError:
-            rows = _large_wrapper(scanner, Scanner(path, read_chunks(path, encoding, warn=False)), split)
-        if isinstance(rows, dict) and not is_row(rows):
-            rows = _unwrapped(path, rows, split, is_row)
+            rows = _large_wrapper(scanner, Scanner(path, read_chunks(path, encoding, warn=False)), split, unnester)
         if isinstance(rows, list | Iterator):
-            yield from ((f"{path}, row {number}", row) for number, row in enumerate(rows, 1))
+            yield from ((f"{path}, row {row_number}", row) for row_number, row in enumerate(rows, 1))
+        elif isinstance(rows, dict) and (number == 0 and not scanner.peek() or any(map(split_named, rows))):
+            yield from _wrapped_records(path, line, _one_split(path, rows, split, unnester), unnester)
         else:
             yield f"{path}, line {line}", rows
+
+
+def _wrapped_records(path: Path, line: int, wrapper: Record, unnester: Unnester) -> Records:
+    """An object that may be the whole file. Its rows are then counted as the file's."""
+    if unnester.nested_keys(wrapper):
+        yield str(path), wrapper
+        return
+    tables = [rows for rows in wrapper.values() if isinstance(rows, list) and rows and isinstance(rows[0], dict)]
+    if tables and not unnester.request.is_header(wrapper):
+        yield from ((f"{path}, row {number}", row) for number, row in enumerate(tables[0], 1))
+    else:
+        yield f"{path}, line {line}", wrapper

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from ...errors import LatentCoTError, first_line
 from ..parsing.columns import NAMES, ReadOptions, normalise_name
 from ..parsing.values import MAX_ROW_CHARS, Cell, Records
+from .splits import SplitRequest
 from .text_files import read_lines
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ def _shown(value: datetime.datetime | datetime.time | str | float | None) -> str
     return "" if value is None else str(value)
 
 
-def workbook_records(path: Path, split: str | None, request: ReadOptions) -> Records:
+def workbook_records(path: Path, split: SplitRequest, request: ReadOptions) -> Records:
     """The rows of the one sheet that has a header, or of the sheet that is named as the split."""
     import openpyxl
 
@@ -189,9 +190,7 @@ def workbook_records(path: Path, split: str | None, request: ReadOptions) -> Rec
         tables = {title: row for title, row in header_rows.items() if row is not None}
         if not tables:
             raise _no_header(path, " ".join(next(rows(book.worksheets[0]), ("", []))[1]))
-        names = [name for name in tables if name.casefold() == (split or "train").casefold()] or list(tables)
-        if len(names) > 1:
-            raise LatentCoTError(f"{path} holds several tables: {', '.join(names)}. Choose one as the split.")
-        cells = rows(book[names[0]])
-        _skip_title(path, [" ".join(row) for _, row in islice(cells, tables[names[0]])])
+        name = split.choose_table(path, list(tables))
+        cells = rows(book[name])
+        _skip_title(path, [" ".join(row) for _, row in islice(cells, tables[name])])
         yield from _records(cells, request)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise
 from string import ascii_uppercase as LETTERS
 from typing import NamedTuple
@@ -22,6 +23,7 @@ class Options:
     labels: list[str]
     written: str
     right: int | None = None
+    had_several_right: bool = False
 
     def place_of(self, answer: str, reading: str) -> int | None:
         """The option that an answer names under one of the `READINGS`."""
@@ -79,10 +81,15 @@ def _in_mapping(mapping: Mapping[str, Value]) -> Options | None:
             return _lettered([as_text(text, "option") for text in texts], labels if isinstance(labels, list) else ())
     if all(isinstance(part, str) and len(key) == 1 for key, part in filled.items()):
         return _lettered([as_text(text, "option") for text in filled.values()], list(filled))
-    scores = list(filled.values())
-    if scores.count(1) == 1 and scores.count(0) == len(scores) - 1:
-        return _lettered(list(filled), right=scores.index(1))
-    return None
+    scores = {key: score for key, score in filled.items() if isinstance(score, int | float | Decimal)}
+    best = [key for key, score in scores.items() if score == max(scores.values()) > 0]
+    if len(scores) < len(filled) or not best:
+        return None
+    # Where several are right, such as `2` and `two`, only the first stays, so that one letter is the answer.
+    texts = [key for key in scores if key not in best[1:]]
+    options = _lettered(texts, right=texts.index(best[0])) or Options(texts, [], "", texts.index(best[0]))
+    options.had_several_right = len(best) > 1
+    return options
 
 
 def read_options(values: list[Value], names: list[str]) -> Options | None:

@@ -6,25 +6,34 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from ...errors import LatentCoTError, nearest
+from .conversations import SYSTEM, speaker_of
 from .values import Column, Line, Record, Value, is_conversation, is_empty, parse_literal, value_at, word_count
 
 # For each role, the usual names as `normalise_name` writes them, the likeliest first. A dot leads into a nested value.
 _NAMES = {
     "question": "question.stem question problem squestion prompt query instruction input questions inputs questiontext",
-    "system": "system systemprompt",
+    "system": "system systemprompt taskprefix",
     "passage": "body context passage article story paragraph premise",
     "options": "options choices question.choices targetscores multiplechoicetargets answerchoices endings",
     "steps": "steps cot chainofthought chain rationale reasoning solution explanation reasoningcontent facts",
-    "answer": "answer finalanswer finalans target lsolutions completion response output label answers result "
+    "answer": "answer finalanswer finalans target lsolutions chosen chosenresponse chosenmessages "
+    "completion response output label answers result "
     "expectedanswer answerkey correct correctanswer answerindex answeridx groundtruth rewardmodel.groundtruth gold "
     "targets content",
     "messages": "messages conversations conversation",
+    "verdict": "iscorrect correctness ktotag desirable passed accepted verified correct label labels reward score",
 }
 NAMES = {role: names.split() for role, names in _NAMES.items()}
 # One option in each column: `A`, `option_b`, `choice1`, `opc`.
 OPTION_COLUMNS = re.compile(r"([a-j])|(?:option|choice|answer|op)([a-j])|(?:option|choice|ending)(\d)")
 # A column of prose whose name holds one of these is the chain, if no usual name is there and it is the only one.
-CHAIN_WORDS = re.compile("think|thought|reason|rationale|solution|trajectory|trace")
+CHAIN_WORDS = re.compile("think|thought|reason|rationale|solution|trajectory|trace|^chosen")
+# What a verdict on a reply may be. Any other value shows that a column is something else.
+GOOD = ("true", "1", "good", "correct", "right")
+BAD = ("false", "0", "-1", "bad", "incorrect", "wrong")
+# These are verdicts as true and false. As 0 and 1 they might be classes, unless the answer is a model's reply.
+VAGUE_VERDICTS = ("label", "labels", "reward", "score")
+REPLY_NAMES = ("completion", "response", "output")
 MATH_COLUMNS = {"problem", "level", "type", "solution"}
 PROSE_WORDS = 4
 FIELD = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
@@ -64,12 +73,20 @@ class ReadOptions:
         names = [*filter(None, self.columns.values()), *(name for name in self.fields if name not in self.columns)]
         return bool(names) and all(re.fullmatch(r"\d+(,\d+)*", name) for name in names)
 
+    def names_a_column_of(self, record: Record) -> bool:
+        """Whether the user has said where the question is, and this record has it there."""
+        names = [self.columns[role] for role in ("question", "messages") if self.columns.get(role)]
+        columns = [find_column([record], name) for name in names or self.fields]
+        return bool(columns) and all(columns)
+
     def is_header(self, cells: Iterable[str]) -> bool:
         """Whether a table's row names a question and something beside it, or a conversation."""
         names = set(map(normalise_name, cells)) - {""}
         given = [self.columns[role] for role in ("question", "messages") if self.columns.get(role)] + self.fields
         own = {normalise_name(part) for name in given for part in (name, name.partition(".")[0])}
-        if not names.isdisjoint(NAMES["messages"]) or (names <= own and any("." in name for name in given) and names):
+        if not names.isdisjoint([*NAMES["messages"], "chosen", "chosenmessages"]) or (
+            names <= own and any("." in name for name in given) and names
+        ):
             return True
         return (len(names) > 1 or "messages" in self.columns) and not names.isdisjoint(own or NAMES["question"])
 
@@ -152,6 +169,11 @@ def _option_columns(keys: list[str]) -> list[Column]:
     return [(by_label[label],) for label in labels] if len(labels) > 1 and counts_up else []
 
 
+def verdict_words(value: Value) -> list[str]:
+    """A verdict, or one for each step, as `GOOD` and `BAD` spell them."""
+    return [str(part).casefold().removesuffix(".0") for part in (value if isinstance(value, list) else [value])]
+
+
 def _is_text(value: Value) -> bool:
     return isinstance(value, str) or (isinstance(value, list) and all(isinstance(part, str) for part in value))
 
@@ -192,16 +214,39 @@ class _LayoutFinder:
             free = [column for column in free if all(map(_is_text, self._values(column)))]
         return sorted(free, key=lambda column: not self._values(column))[:1]
 
+    def _holds_conversations(self, role: str) -> bool:
+        return any(is_conversation(value) for column in self.roles[role] for value in self._values(column))
+
+    def _add_verdict(self) -> None:
+        """The column, if any, that says of each reply whether it is good."""
+        answers = [normalise_name(column[-1]) for column in self.roles["answer"]]
+        judges_replies = not answers or answers[0] in REPLY_NAMES
+        self.roles["verdict"] = []
+        for name in NAMES["verdict"]:
+            column = find_column(self.records, name) if name in self.names else None
+            if column is None or column in self.layout.used:
+                continue
+            words = {word for value in self._values(column) for word in verdict_words(value)}
+            is_vague = name in VAGUE_VERDICTS and not judges_replies and not words.isdisjoint(["0", "1"])
+            if words and words <= {*GOOD, *BAD} and not is_vague:
+                self.roles["verdict"] = [column]
+                return
+
     def _add_usual_columns(self) -> None:
         roles = self.roles
         for role in NAMES:
             is_unwanted = role in ("system", "passage") and self.has_own_question and role not in self.template_names
-            if role not in roles and not is_unwanted:
+            if role not in roles and role != "verdict" and not is_unwanted:
                 roles[role] = self._usual_column(role)
         free_keys = [key for key in self.records[0] if (key,) not in self.layout.used]
         if not self.has_own_question and roles["question"] and normalise_name(roles["question"][0][0]) == "instruction":
             # Alpaca's questions come in two parts.
             roles["question"] += [(key,) for key in free_keys if normalise_name(key) == "input"]
+        if not (roles["question"] or roles["messages"] or self.has_own_question) and self._holds_conversations(
+            "answer"
+        ):
+            # The chosen one of a pair may be a whole conversation.
+            roles["messages"] = roles["answer"]
         if "options" not in self.request.columns and not roles["options"]:
             roles["options"] = _option_columns(free_keys)
         if "steps" not in self.request.columns:
@@ -215,7 +260,8 @@ class _LayoutFinder:
         candidates: list[Column] = []
         for key in free_keys:
             values = self._values((key,)) if CHAIN_WORDS.search(normalise_name(key)) else []
-            if all(map(_is_text, values)) and any(word_count(str(value)) >= PROSE_WORDS for value in values):
+            is_text = all(_is_text(value) or is_conversation(value) for value in values)
+            if is_text and any(word_count(str(value)) >= PROSE_WORDS for value in values):
                 candidates.append((key,))
         if len(candidates) == 1 and not (roles["steps"] and roles["answer"]):
             # A `solution` without a word in it is the answer.
@@ -226,11 +272,13 @@ class _LayoutFinder:
         """Whether the options carry their own scores, which say what the answer is."""
         options = next(iter(self.layout.values(self.records[0], "options")), None)
         scores = [score for score in options.values() if score is not None] if isinstance(options, Mapping) else []
-        return len(scores) > 1 and all(not isinstance(score, str | list | dict) and score in (0, 1) for score in scores)
+        return len(scores) > 1 and all(
+            not isinstance(score, str | bytes | list | Mapping) and 0 <= score <= 1 for score in scores
+        )
 
     def _read_as_conversation(self) -> None:
         def has_reply(turns: Value) -> bool:
-            return is_conversation(turns) and len(turns) > 1 + ("system" in turns[0].values())
+            return is_conversation(turns) and len(turns) > (2 if speaker_of(turns[0]) in SYSTEM else 1)
 
         roles = self.roles
         roles["question"] = []
@@ -265,6 +313,8 @@ class _LayoutFinder:
             self._read_as_columns()
         if self._options_are_scored() and "answer" not in self.request.columns:
             roles["answer"] = []
+        if "verdict" not in roles:
+            self._add_verdict()
         self.layout.roles = {role: columns for role, columns in roles.items() if columns}
         for name in self.request.fields:
             if name not in self.layout.fields and name not in self.layout.roles:

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 HINTS = {
     "options": re.compile("option|choice|candidate|distractor|incorrect|ending"),
     "question": re.compile(
-        "context|passage|system|table|premise|hypothesis|sentence|image|figure|instruction|hint|numbers"
+        "context|passage|system|table|premise|hypothesis|sentence|image|figure|instruction|hint|numbers|prefix"
     ),
     "steps": re.compile(
         "think|thought|reason|rationale|solution|trajector|trace|step|generation|explanation|equation|formula"
@@ -29,6 +29,8 @@ LABELS = re.compile(
 # What spreadsheets and data frames write for a failed or missing value.
 NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|#N/A|Err:\d+|[-+]?(?i:nan|inf)|<NA>|NaT|NULL|null")
 PARAGRAPH_WORDS = 14
+# A warning names so many unused columns, and `latent-cot data --summary` all.
+MOST_NAMED = 5
 COUNTED = {
     "invalid": "Skipped {count} invalid rows. The first is {place}",
     "empty": "{count} rows box an empty answer, which nothing matches; first {place}.",
@@ -37,6 +39,14 @@ COUNTED = {
     "no value": "{count} answers are an error or a missing value, such as #DIV/0! or NaN; first {place}. Repair them.",
     "unmatched": "{count} answers name none of their options, and are kept as they are; first {place}. Say how answers "
     "name options with --choice_answers, or leave the options out with --columns options=.",
+    "bad reply": "Left out {count} rows whose reply is marked as bad; first {place}. To keep them, pass "
+    "--columns verdict=.",
+    "pair": "{count} rows are preference pairs. The chosen reply is read, and not the rejected one; first {place}.",
+    "tools": "{count} replies call tools. The calls and their results are read as steps of the chain; first {place}.",
+    "placeholder": "{count} chains are a placeholder, such as NONE or a file's name, and are emptied; first {place}.",
+    "parts": "{count} answers are lists, whose parts are joined by commas; first {place}. If they are ways to say one "
+    "answer, take the first, as in --columns answer=answer.0.",
+    "alternatives": "{count} rows have several right answers, of which only the first is kept; first {place}.",
     "last box": "{count} solutions end in several boxes. As MATH is scored, the last is the answer; first {place}.",
     "boxes": "{count} solutions end in several boxes, which are read as one list; first {place}.",
 }
@@ -64,7 +74,15 @@ def _leaves(value: Value, column: Column, used: list[Column]) -> Iterator[tuple[
 def _texts(value: Value) -> list[str]:
     if is_conversation(value):
         return [str(turn.get("content", turn.get("value"))) for turn in value if isinstance(turn, Mapping)]
-    return [part for part in (value if isinstance(value, list) else [value]) if isinstance(part, str)]
+    if isinstance(value, list):
+        # A table is a list of lists.
+        return [text for part in value for text in _texts(part)]
+    return [value] if isinstance(value, str) else []
+
+
+def _is_rejected(key: str) -> bool:
+    """Whether the key holds the worse reply of a preference pair."""
+    return normalise_name(key).startswith("rejected")
 
 
 def _is_within(text: str, known: str) -> bool:
@@ -93,13 +111,12 @@ class Diagnostics:
     def _flag_for(self, column: Column, value: Value, known: str) -> str | None:
         """The flag that would use an unused value, if it may matter and is not within the `known` text."""
         name = ".".join(column)
-        word = normalise_name(column[-1])
         texts = _texts(value)
         texts = [] if all(_is_within(text, known) for text in texts) else texts
         hinted = next((role for role, hint in HINTS.items() if hint.search(normalise_name(name))), None)
         prose = any(word_count(text) >= PROSE_WORDS or text.count("=") > 1 for text in texts)
         short_list = isinstance(value, list) and 1 < len(texts) <= 10
-        if LABELS.search(word) or not ((hinted and (texts or isinstance(value, bytes))) or prose or short_list):
+        if not ((hinted and (texts or isinstance(value, bytes))) or prose or short_list):
             return None
         if hinted == "options" or (short_list and not prose and not hinted):
             return f"--columns options={name}"
@@ -123,11 +140,14 @@ class Diagnostics:
             ]
         for role, columns in roles.items():
             self.roles.setdefault(role, {}).update(dict.fromkeys(map(".".join, columns)))
+        if any(_is_rejected(key) and (key,) not in layout.used for key in record):
+            self.count("pair", place)
         known = None
         for column, value in _leaves(record, (), [column for columns in roles.values() for column in columns]):
             name = ".".join(column)
             if self.unused.get(name) is None and (len(self.unused) < 200 or name in self.unused):
-                if not isinstance(value, str | list | bytes) or LABELS.search(normalise_name(column[-1])):
+                is_label = LABELS.search(normalise_name(column[-1])) or _is_rejected(column[0])
+                if is_label or not isinstance(value, str | list | bytes):
                     self.unused[name] = None
                     continue
                 known = known or " ".join(
@@ -153,6 +173,10 @@ class Diagnostics:
             )
         flagged = [f"{name} ({flag})" for name, flag in self.unused.items() if flag]
         if flagged and not known_layout:
+            if len(flagged) > MOST_NAMED:
+                flagged[MOST_NAMED:] = [
+                    f"and {len(flagged) - MOST_NAMED} more, which `latent-cot data --summary` lists"
+                ]
             logger.warning(
                 f"{location} has columns that may hold part of the question or a chain, and that are not used: "
                 f"{'; '.join(flagged)}."

@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 from ...answer_markup import THINKING
 from ...errors import LatentCoTError
+from .answers import is_placeholder, read_answer
 from .choices import AnsweredOptions, Options, possible_readings, read_options
-from .columns import FIELD, Layout, ReadOptions, find_layout, normalise_name
-from .conversations import ASSISTANT, SYSTEM, USER, only_turn_of, turns_of
+from .columns import BAD, FIELD, Layout, ReadOptions, find_layout, normalise_name, verdict_words
+from .conversations import is_unweighted, read_question, read_reply
 from .diagnostics import Diagnostics
-from .replies import Chain, Reply, read_chain, split_reply
+from .replies import Chain, Reply, read_chain, split_reply, to_steps
 from .values import Record, Value, as_text, check_size, is_conversation, value_at
 
 # SVAMP's and Alpaca's questions are one sentence after another.
 SAME_LINE = ("body", "context")
+# Where a row's reply may be, the likeliest first.
+REPLY_ROLES = ("answer", "solution", "messages")
 YES_OR_NO = {"yes", "no", "true", "false"}
 
 
@@ -32,7 +35,7 @@ class Example(NamedTuple):
 def _text(value: Value, role: str) -> str:
     """Of a conversation, the question. Of a list, its lines."""
     if is_conversation(value):
-        return "\n\n".join(filter(None, [*turns_of(value, SYSTEM), only_turn_of(value, USER)]))
+        return read_question(value)
     if isinstance(value, list) and role != "question":
         return "\n".join(filter(None, (as_text(part, role) for part in value)))
     return as_text(value, role)
@@ -60,7 +63,7 @@ class RowParser:
                 options = self._options(record, layout)
                 if options and options.right is None:
                     stored = [*layout.values(record, "answer"), ""][0]
-                    answer = self._reply(record, layout).answer or ""
+                    answer = self._reply(record, layout, []).answer or ""
                     found.append(AnsweredOptions(options, answer, stored_as_number=not isinstance(stored, str)))
         return found
 
@@ -111,13 +114,20 @@ class RowParser:
         )
         return question if not options or listed or options.written in question else f"{question}\n{options.written}"
 
-    def _reply(self, record: Record, layout: Layout) -> Reply:
-        (reply,) = (
-            layout.values(record, "answer") or layout.values(record, "solution") or layout.values(record, "messages")
-        )
-        if isinstance(reply, list) and len(reply) > 1 and not is_conversation(reply) and "solution" in layout.roles:
-            reply = _text(reply, "step")
-        text = only_turn_of(reply, ASSISTANT) if is_conversation(reply) else as_text(reply, "answer")
+    def _reply(self, record: Record, layout: Layout, remarks: list[str]) -> Reply:
+        """What was done to it on the way is added to `remarks`."""
+        role = next(role for role in REPLY_ROLES if role in layout.roles)
+        (stored,) = layout.values(record, role)
+        if is_conversation([stored]):
+            stored = [stored]
+        work: list[str] = []
+        if is_conversation(stored):
+            text, work = read_reply(stored)
+        elif role == "solution" and isinstance(stored, list):
+            text = _text(stored, "step")
+        else:
+            text, remark = read_answer(stored, normalise_name(layout.roles[role][0][-1]))
+            remarks += [remark] if remark else []
         chain, answer, boxes = split_reply(text)
         if answer is None and "solution" in layout.roles and len(text.split()) > 1:
             raise LatentCoTError(
@@ -127,11 +137,27 @@ class RowParser:
         if answer is None and (not text or text.endswith("####") or THINKING.closing.search(text)):
             raise LatentCoTError("its answer is empty. Fill it in.")
         answer = boxes[-1] if boxes and layout.as_published else answer
+        if work:
+            remarks.append("tools")
+            chain = work + to_steps(chain, answer, None)
         return Reply(chain, text if answer is None else answer, boxes)
+
+    def _is_bad(self, record: Record, layout: Layout) -> bool:
+        """Whether the record says that its reply is not one to learn."""
+        if any(is_conversation(turns) and is_unweighted(turns) for turns in layout.values(record, "messages")):
+            return self.request.columns.get("verdict") != ""
+        if not any(word in BAD for value in layout.values(record, "verdict") for word in verdict_words(value)):
+            return False
+        # Beside the answer "no", a label of false only repeats it.
+        answers = [str(answer).strip(". ").casefold() for answer in layout.values(record, "answer")]
+        return normalise_name(layout.roles["verdict"][0][-1]) != "label" or not {"no", "false"} & set(answers)
 
     def _chain(self, value: Value, answer: str) -> Chain:
         if is_conversation(value):
-            value = only_turn_of(value, ASSISTANT)
+            text, work = read_reply(value)
+            if work:
+                return work + to_steps(read_chain(text, answer), answer, None)
+            value = text
         if isinstance(value, list):
             # Coconut's files write an empty chain as [""].
             steps = list(filter(None, (as_text(step, "step") for step in value)))
@@ -141,42 +167,57 @@ class RowParser:
                 raise LatentCoTError("its chain is a list of whole replies. Choose one, as in --columns steps=NAME.0.")
         return read_chain(as_text(value, "chain"), answer)
 
-    def __call__(self, place: str, row: Value) -> Example:
-        """Read one record. Errors speak of "it", and the caller adds the place."""
+    def _letter_of(self, answer: str, options: Options) -> str | None:
+        ways = [*self.readings[:1], "label", "text"] if options.right is None else ["text", "label"]
+        places = (options.place_of(answer, way) for way in ways)
+        return next((LETTERS[place] for place in places if place is not None), None)
+
+    def __call__(self, place: str, row: Value) -> Example | None:
+        """Read one record, or count it as left out. Errors speak of "it", and the caller adds the place."""
         record = _as_mapping(row) if self.request.by_position else row
         if not isinstance(record, Mapping):
             raise LatentCoTError(f"it is a {type(record).__name__}, where a row with named columns is needed.")
         check_size(record)
         layout = self._layout(record)
+        if self._is_bad(record, layout):
+            self.diagnostics.count("bad reply", place)
+            return None
+
+        remarks: list[str] = []
         options = self._options(record, layout)
-        marked = options.texts[options.right] if options and options.right is not None else None
-        # Where the options are only scored ways to say yes and no, they need no letters.
-        options = None if marked and options and set(map(str.casefold, options.texts)) <= YES_OR_NO else options
+        marked = None
+        if options and options.right is not None:
+            marked = options.texts[options.right]
+            remarks += ["alternatives"] if options.had_several_right else []
+            # Where the options are only scored ways to say yes and no, or all are right, they need no letters.
+            if set(map(str.casefold, options.texts)) <= YES_OR_NO or len(options.texts) == 1:
+                options = None
         question = self._question(record, layout, options)
+
         if marked and "answer" not in layout.roles:
             reply = Reply("", marked)
-        elif layout.roles.keys().isdisjoint(["answer", "solution", "messages"]):
-            raise LatentCoTError(
-                "its options do not mark exactly one answer. Name a column with --columns answer=NAME."
-            )
+        elif layout.roles.keys().isdisjoint(REPLY_ROLES):
+            raise LatentCoTError("its options mark no answer. Name a column with --columns answer=NAME.")
         else:
-            reply = self._reply(record, layout)
-        answer = stated = reply.answer or ""
-        if options:
-            ways = [*self.readings[:1], "label", "text"] if options.right is None else ["text", "label"]
-            found = (options.place_of(answer, way) for way in ways)
-            option = next((each for each in found if each is not None), None)
-            if option is None:
-                self.diagnostics.count("unmatched", place)
-            else:
-                answer = LETTERS[option]
-        given = [self._chain(value, stated) for value in layout.values(record, "steps")]
-        chain = next(filter(None, given), reply.chain)
-        self.diagnostics.observe(
-            place, record, layout, question, chain, answer, options is not None or "answer" not in layout.roles
-        )
+            reply = self._reply(record, layout, remarks)
+        answer = reply.answer or ""
         if len(reply.boxes) > 1:
-            self.diagnostics.count("last box" if layout.as_published else "boxes", place)
+            remarks.append("last box" if layout.as_published else "boxes")
+
+        own_chains = [self._chain(value, answer) for value in layout.values(record, "steps")]
+        chain = next(filter(None, own_chains), reply.chain)
+        if is_placeholder(chain if isinstance(chain, str) else "\n".join(chain)):
+            remarks.append("placeholder")
+            chain = reply.chain if any(own_chains) else ""
+        if options:
+            letter = self._letter_of(answer, options)
+            remarks += [] if letter else ["unmatched"]
+            answer = letter or answer
+
+        uses_options = options is not None or "answer" not in layout.roles
+        self.diagnostics.observe(place, record, layout, question, chain, answer, uses_options)
+        for remark in remarks:
+            self.diagnostics.count(remark, place)
         return Example(question, chain, answer, layout.as_published)
 
 

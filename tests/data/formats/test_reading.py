@@ -68,7 +68,7 @@ def test_other_code_pages_are_detected_or_named(tmp_path):
 def test_datasets_parquet_and_folders(tmp_path):
     data = Dataset.from_list(CLEAN)
     data.to_parquet(tmp_path / "a.parquet")
-    data.to_pandas().load_trained_tensors(steps=[row["steps"] for row in CLEAN]).to_csv(tmp_path / "pandas.csv")
+    data.to_pandas().assign(steps=[row["steps"] for row in CLEAN]).to_csv(tmp_path / "pandas.csv")
     data.save_to_disk(tmp_path / "one")
     DatasetDict(train=data.select([0]), test=data).save_to_disk(tmp_path / "two")
     (tmp_path / "shards").mkdir()

@@ -8,6 +8,9 @@ import tempfile
 HOME = tempfile.mkdtemp(prefix="latent-cot-tests-")
 atexit.register(shutil.rmtree, HOME, ignore_errors=True)
 os.environ.pop("LATENT_COT_DATA", None)
+# Pretrained weights are fetched with the user's own cache, and not at all if the user is offline.
+os.environ.setdefault("USER_HF_HOME", os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface")))
+os.environ.setdefault("USER_HF_HUB_OFFLINE", os.environ.get("HF_HUB_OFFLINE", "0"))
 os.environ.update(
     HF_HOME=HOME,
     HF_HUB_OFFLINE="1",

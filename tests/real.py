@@ -1,13 +1,39 @@
-"""Real tokenizers and configurations, from the shared data folder."""
+"""Real tokenizers and configurations, from the shared data folder, and real weights, from the Hub."""
 
 import json
+import os
+import subprocess
+import sys
 from functools import cache
 
+import pytest
 from tokenizers import processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.convert_slow_tokenizer import TikTokenConverter
 
 from tests.helpers import SHARED
+
+DOWNLOAD = """
+import sys
+from huggingface_hub import snapshot_download
+files = ["config.json", "generation_config.json", "model.safetensors", "tokenizer.json", "tokenizer_config.json"]
+print(snapshot_download(sys.argv[1], allow_patterns=files))
+"""
+
+
+@cache
+def real_weights(name):
+    """The folder of a pretrained model. The tests themselves are offline, so another process fetches it."""
+    env = os.environ | {key: os.environ[f"USER_{key}"] for key in ("HF_HOME", "HF_HUB_OFFLINE")}
+    try:
+        result = subprocess.run(
+            [sys.executable, "-c", DOWNLOAD, name], env=env, capture_output=True, text=True, timeout=300
+        )
+    except subprocess.TimeoutExpired:
+        pytest.skip(f"the weights of {name} did not arrive within 5 minutes")
+    if result.returncode:
+        pytest.skip(f"the weights of {name} cannot be had: {result.stderr.strip().splitlines()[-1]}")
+    return result.stdout.strip()
 
 
 def _llama(backbones):

@@ -24,6 +24,7 @@ ORDER = (
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
+    "distilbert/distilgpt2": "gpt2",
     "meta-llama/Llama-3.2-3B-Instruct": "llama",
     "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
 }
@@ -64,7 +65,8 @@ def stand_ins(tmp_path, monkeypatch):
 
 def command_in(line):
     """What a line of shell runs of ours, on one process."""
-    words = shlex.split(line.replace("make demo", "latent-cot demo"), comments=True)
+    line = line.replace("make demo-pretrained", "make demo --pretrained").replace("make demo", "latent-cot demo")
+    words = shlex.split(line, comments=True)
     if "examples/run_pmps.py" in words:
         return ["train", *words[words.index("examples/run_pmps.py") + 1 :]]
     # One variant stands for a whole comparison.

@@ -61,6 +61,36 @@ def test_it_adds_the_literal_term_and_its_gradient_from_the_logits_of_the_latent
     assert widths == [(len(RAGGED), 3, 320)] and PMPSConfig(str(tmp_path)).readout_weight == 0
 
 
+@pytest.mark.parametrize("term", ["shift_readout", "input_readout_weight"])
+def test_the_chain_may_be_read_from_the_source_of_each_latent_or_from_the_latent_as_it_is_fed(tmp_path, term):
+    results = []
+    on = {"shift_readout": True, "readout_weight": 0.7} if term == "shift_readout" else {term: 0.7}
+    for settings in ({}, on):
+        trainer = make_trainer(tmp_path, make_model("llama"), "codi", readout_beta=0, **settings)
+        trainer.state.max_steps = 10
+        twin = copy.deepcopy(trainer.model.train())
+        (loss := trainer.compute_loss(trainer.model, whole_batch(trainer))).backward()
+        results.append((loss, gradients(trainer.model)))
+
+    model = twin.student
+    states = []
+    with torch.device(DEVICE):
+        for row in trainer.train_dataset:
+            question = reference.embed(model.backbone, row["question_ids"])
+            fed = torch.cat(reference.think(model, row["question_ids"], 3)[2])
+            # The last three positions are <bot>, z_1 and z_2.
+            sources = reference.run(model.backbone, question, model.markers.weight[:1], fed[:2])[1][-1, -3:]
+            states.append(sources if term == "shift_readout" else fed / fed.square().mean(dim=1, keepdim=True).sqrt())
+    expected = 0.7 * reference.readout_loss(
+        map(model.get_output_embeddings(), states), trainer.train_dataset["chain_ids"], 0
+    )
+    expected.backward()
+    assert_close(results[1][0], results[0][0] + expected)
+    assert_same_gradients(
+        results[1][1], {name: value + gradients(twin).get(name, 0) for name, value in results[0][1].items()}
+    )
+
+
 def test_accumulation_does_not_change_its_gradient_even_where_a_micro_batch_has_no_chain(tmp_path):
     results, settings = [], {"max_steps": 1, "distill_weight": 0, "readout_weight": 1, "max_grad_norm": 0}
     for size in (4, 2, 1):

@@ -63,6 +63,20 @@ def test_the_wordy_maze_is_the_maze_with_five_tokens_a_step():
         assert {len(tokenizer.encode(step)) for step in row["steps"]} == {5}
 
 
+def test_the_ring_is_one_circle_and_its_test_has_only_the_longest_walks():
+    lengths = {}
+    for split in ("train", "test"):
+        for row in load_examples("ring", split):
+            receiver = dict(re.findall(r"(\w+) to (\w+)", row["question"]))
+            count, _, start = row["question"].split()[-3:]
+            walk = list(accumulate(range(7), lambda holder, _: receiver[holder], initial=start))  # noqa: B023
+            assert len(set(walk)) == 7 and walk[-1] == start
+            assert row["steps"] == walk[1 : 2 + ["one", "two", "three"].index(count)]
+            assert row["answer"] == row["steps"][-1]
+            lengths.setdefault(split, set()).add(len(row["steps"]))
+    assert lengths == {"train": {1, 2, 3}, "test": {3}}
+
+
 @pytest.mark.parametrize("name", tasks.TASKS)
 def test_no_question_is_in_two_splits(name):
     splits = [load_examples(name, split)["question"][:] for split in tasks.SIZES]

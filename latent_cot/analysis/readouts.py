@@ -13,6 +13,7 @@ from transformers import PreTrainedTokenizerBase
 from ..evaluation.numbers import NUMBER, as_number
 from ..evaluation.predicting import sorted_batches, until_eos
 from ..model import LatentCoTForCausalLM
+from ..portable.backbone import token_logits
 
 
 @dataclass
@@ -67,7 +68,6 @@ def read_out(
     """
     rows = examples.to_list()
     readouts = {}
-    head = model.get_output_embeddings()
     for indices, batch in sorted_batches(tokenizer, [row["question"] for row in rows], batch_size):
         result = model.generate_latent(
             batch["input_ids"], batch["attention_mask"], return_dict_in_generate=True, **options
@@ -78,7 +78,8 @@ def read_out(
         for index, ids, latents, read, mask in zip(
             indices, result.sequences, result.latents, states, result.latent_mask, strict=True
         ):
-            top = head(read[mask]).float().softmax(dim=-1).topk(min(top_k, head.out_features))
+            probabilities = token_logits(model.backbone, read[mask]).float().softmax(dim=-1)
+            top = probabilities.topk(min(top_k, probabilities.shape[1]))
             tokens = [
                 [(tokenizer.decode([token]), share) for token, share in zip(best, shares, strict=True)]
                 for best, shares in zip(top.indices.tolist(), top.values.tolist(), strict=True)

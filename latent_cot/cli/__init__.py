@@ -27,13 +27,20 @@ COMMANDS = {
 }
 
 
+class LevelFormatter(logging.Formatter):
+    """Marks a warning as one, and shows other lines as they are."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"warning: {record.getMessage()}" if record.levelno >= logging.WARNING else record.getMessage()
+
+
 @contextmanager
 def clear_errors() -> Iterator[None]:
     """End with one line and status 2 on an error that the user can cure. `LATENT_COT_DEBUG=1` shows its traceback."""
     logger = logging.getLogger("latent_cot")
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    handler.setLevel(logging.WARNING if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    handler.setFormatter(LevelFormatter())
+    handler.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     logger.addHandler(handler)
     try:
         yield

@@ -26,27 +26,39 @@ These are the keys that the positions of example 1 see. None sees a key of examp
               <eot>       x   x   x            x     x   x   x               6
               a1          x   x   x            x     x   x   x      x        7
 
-`layout.py` builds the indices for this on the CPU. `branch.py` and `passes.py` run the passes, and `attention.py` is
-the function by which the backbone attends as drawn.
+`layout.py` builds the indices for this on the CPU. `packed.py` runs the passes, and `attention.py` is the function by
+which the backbone attends as drawn.
+
+That is the *packed* engine. A layer that mixes tokens in any other way, such as a recurrent one, would run on from
+example 1 into example 2. Such a backbone gets the *plain* engine of `plain.py`, which gives the same results from
+padded rows. `choice.py` decides, and methods use only what is exported here, so none knows which engine it has.
 """
 
-from .backbone_check import prepare_backbone
-from .branch import Branch
+from .attention import is_packed
+from .choice import ENGINES, EngineChoice, prepare_backbone
 from .compiled_step import CompiledStep
+from .inputs import Inputs, token_inputs, vector_inputs
 from .layout import Fork, Packing, Targets, fork, pack, padded_ranges, targets
-from .passes import TokenLoss, run_trunk
+from .passes import Branch, TokenLoss, run_trunk, start_branch
 
 __all__ = [
+    "ENGINES",
     "Branch",
     "CompiledStep",
+    "EngineChoice",
     "Fork",
+    "Inputs",
     "Packing",
     "Targets",
     "TokenLoss",
     "fork",
+    "is_packed",
     "pack",
     "padded_ranges",
     "prepare_backbone",
     "run_trunk",
+    "start_branch",
     "targets",
+    "token_inputs",
+    "vector_inputs",
 ]

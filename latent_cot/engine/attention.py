@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
+from torch.nn import functional as F
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
 
-from ..model.backbones import unsupported
 from .key_buffers import fill_slots, new_buffer
+from .layer_settings import LayerSettings, Scoring, with_true_temperature
 from .layout import Fork, Packing
 from .sdpa import as_bias, attention
 
 IMPLEMENTATION = "latent_cot"
-# Arguments by which a backbone asks for more than scaled, masked attention.
-UNSUPPORTED_ARGUMENTS = ("softcap", "s_aux", "position_bias")
 # For each layer, the branch's buffers of keys and of values.
 Memory = dict[int, tuple[Tensor, Tensor]]
 
@@ -43,33 +42,15 @@ class Plan:
     fork: Fork | None = None
     places: Places | None = None
     tail: Packing | None = None  # set if the branch's tokens are packed
+    positions: Tensor | None = None  # (T,) of all the pass's tokens
     earlier_memory: Memory = field(default_factory=dict)  # as the last pass left it
     memory: Memory = field(default_factory=dict)  # as this pass leaves it
     biases: dict[Hashable, Tensor] = field(default_factory=dict)  # masks, shared by the layers that have the same
 
 
-class LayerSettings(NamedTuple):
-    """What a layer asks of attention."""
-
-    number: int
-    window: int | None
-    dropout: float
-    scale: float
-
-
-def _sliding_window(config: PreTrainedConfig, layer_index: int) -> int | None:
-    """A layer's sliding window, read as transformers' masks read it."""
-    layer_types = getattr(config, "layer_types", None)
-    slides = layer_types is None or layer_types[layer_index] == "sliding_attention"
-    return getattr(config, "sliding_window", None) if slides else None
-
-
-def _visible(queries: Tensor, keys: Tensor, window: int | None) -> Tensor:
-    """Which keys each query sees, (B, 1, W, S), from their positions (B, W) and (B, S)."""
-    distance = queries[:, None, :, None] - keys[:, None, None]
-    if window is None:
-        return distance >= 0
-    return (distance >= 0) & (distance < window)
+def is_packed(backbone: PreTrainedModel) -> bool:
+    """Whether the backbone has been put on the packed engine."""
+    return backbone.config._attn_implementation == IMPLEMENTATION
 
 
 def _to_rows(tokens: Tensor, shape: Sequence[int], num_heads: list[int]) -> tuple[Tensor, ...]:
@@ -97,15 +78,15 @@ def _attend_trunk(tokens: Tensor, num_heads: list[int], trunk: Packing, plan: Pl
     outputs = []
     for number, (query, key, value) in enumerate(_to_buckets(tokens, trunk, num_heads)):
         width = key.shape[2]
-        slides = layer.window is not None and layer.window < width
-        bias_key = (number, layer.window, query.shape, key.shape)
-        if (slides or "masks" in trunk) and bias_key not in plan.biases:
+        needs_mask = "masks" in trunk or not layer.reach.covers(width)
+        bias_key = (number, layer.reach, query.shape, key.shape)
+        if needs_mask and bias_key not in plan.biases:
             positions = torch.arange(width, device=key.device)[None]
-            visible = _visible(positions, positions, layer.window)
+            visible = layer.reach.visible(positions, positions)
             if "masks" in trunk:
                 visible = visible & trunk["masks"][number]
             plan.biases[bias_key] = as_bias(visible, query, key)
-        outputs.append(attention(query, key, value, plan.biases.get(bias_key), layer.dropout, layer.scale))
+        outputs.append(attention(query, key, value, plan.biases.get(bias_key), layer.scoring))
     return _to_packed(outputs, trunk)
 
 
@@ -121,10 +102,10 @@ def _attend_branch(
     if layer.number not in plan.memory:
         plan.memory[layer.number] = keys, values
 
-    bias_key = (layer.window, query.shape[1], keys.shape[1])
+    bias_key = (layer.reach, query.shape[1], keys.shape[1])
     if bias_key not in plan.biases:
-        plan.biases[bias_key] = as_bias(_visible(places.queries, places.keys, layer.window), query, keys)
-    output = attention(query, keys, values, plan.biases[bias_key], layer.dropout, layer.scale)
+        plan.biases[bias_key] = as_bias(layer.reach.visible(places.queries, places.keys), query, keys)
+    output = attention(query, keys, values, plan.biases[bias_key], layer.scoring)
     if plan.tail is None:
         return output.transpose(1, 2).flatten(0, 1)
     return _to_packed([output], plan.tail)
@@ -159,29 +140,42 @@ def _attend_later_pass(qkv: list[Tensor], plan: Plan, layer: LayerSettings) -> T
     return _attend_branch(rows, plan.earlier_memory[layer.number], plan.places, plan, layer)
 
 
+def _attend_unplanned(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **kwargs: Any
+) -> tuple[Tensor, None]:
+    """Ordinary attention under one of SDPA's masks, so that a backbone on the packed engine still generates."""
+    scoring = Scoring.of(query, kwargs)
+    if scoring.is_fusable:
+        return AttentionInterface()["sdpa"](module, query, key, value, mask, **kwargs)
+    if mask is None and query.shape[2] == 1:
+        mask = query.new_ones(1, 1, 1, key.shape[2], dtype=torch.bool)
+    bias = None if mask is None else as_bias(mask, query, key)
+    return attention(query, key, value, bias, scoring).transpose(1, 2).contiguous(), None
+
+
 def attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **kwargs: Any
 ) -> tuple[Tensor, None]:
-    """Attention over (1, heads, T, d) packed tokens. Without a plan it is SDPA, so the model still generates."""
+    """Attention over (1, heads, T, d) packed tokens, as the pass's `latent_plan` lays them out."""
     plan: Plan | None = kwargs.pop("latent_plan", None)
     if plan is None:
-        return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **kwargs)
-    for name in UNSUPPORTED_ARGUMENTS:
-        if kwargs.get(name) is not None:
-            raise unsupported(type(module).__name__, f"its attention uses {name}")
+        return _attend_unplanned(module, query, key, value, attention_mask, **kwargs)
+    assert plan.positions is not None
+    layer = LayerSettings.of(module, query, kwargs)
+    query = with_true_temperature(module, query, plan.positions)
 
-    index: int = module.layer_idx  # type: ignore[assignment]
-    layer = LayerSettings(
-        number=index,
-        window=_sliding_window(module.config, index),
-        dropout=kwargs.get("dropout", 0.0),
-        scale=kwargs.get("scaling") or query.shape[-1] ** -0.5,
-    )
     # Under autocast, rotary embeddings leave queries and keys wider than the values.
     qkv = [part.squeeze(0).transpose(0, 1).to(value.dtype) for part in (query, key, value)]  # (T, heads, d)
+    value_width = value.shape[-1]
+    width = max(key.shape[-1], value_width)
+    if key.shape[-1] != value_width:
+        # The three travel as one tensor. Zeros change no product.
+        qkv = [F.pad(part, (0, width - part.shape[-1])) for part in qkv]
     if plan.trunk is None:
-        return _attend_later_pass(qkv, plan, layer)[None], None
-    return _attend_first_pass(qkv, plan.trunk, plan, layer)[None], None
+        output = _attend_later_pass(qkv, plan, layer)
+    else:
+        output = _attend_first_pass(qkv, plan.trunk, plan, layer)
+    return (output if width == value_width else output[..., :value_width])[None], None
 
 
 AttentionInterface.register(IMPLEMENTATION, attend)

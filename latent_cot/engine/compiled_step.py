@@ -10,7 +10,7 @@ from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from .attention import Memory, Places
-from .passes import run_step
+from .packed_pass import run_step
 
 
 @contextmanager

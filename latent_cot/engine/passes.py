@@ -1,53 +1,96 @@
-"""The passes that a method is built from. Their number never depends on the data, so ranks stay in step."""
+"""What a method is built from, on whichever engine the backbone has been put.
+
+The number of passes never depends on the data, so ranks stay in step.
+"""
+
+from typing import Protocol
 
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..losses import linear_cross_entropy
-from .attention import Memory, Places, Plan
-from .layout import Packing
-
-# The last hidden state (T, D), after those of the embeddings and of each earlier layer if they were asked for.
-States = list[Tensor]
-
-
-def run_pass(backbone: PreTrainedModel, embeds: Tensor, positions: Tensor, plan: Plan, all_layers: bool) -> States:
-    """One call of the backbone's decoder, on packed inputs (T, D) at their `positions` (T,)."""
-    output = backbone.base_model(
-        inputs_embeds=embeds[None],
-        position_ids=positions[None],
-        # A 4-D mask is passed through untouched, which keeps the backbone from building a (T, T) one.
-        attention_mask=embeds.new_zeros(1, 1, 1, 1),
-        use_cache=False,
-        output_hidden_states=all_layers,
-        latent_plan=plan,
-    )
-    states = output.hidden_states if all_layers else [output.last_hidden_state]
-    return [state.squeeze(0) for state in states]
+from ..portable.traits import Traits
+from .attention import Plan, is_packed
+from .compiled_step import CompiledStep
+from .inputs import Inputs, States, token_inputs
+from .layout import Fork, Packing
+from .packed import PackedBranch
+from .packed_pass import run_pass
+from .plain import PlainBranch, run_plain_trunk
 
 
-def run_trunk(backbone: PreTrainedModel, trunk: Packing, embeds: Tensor | None = None) -> Tensor:
-    """The last hidden states (T, D) of packed sequences, from their ids or from `embeds` (T, D)."""
-    if embeds is None:
-        embeds = backbone.get_input_embeddings()(trunk["ids"])
-    return run_pass(backbone, embeds, trunk["positions"], Plan(trunk=trunk), all_layers=False)[-1]
+class Branch(Protocol):
+    """Each example of a batch, continued from the end of its question.
+
+    Inputs are one vector for each example, (B, D) or (D,), or W of them, (B, W, D) or (1, W, D).
+
+    Attributes:
+        trunk_states: The trunk's states, each (T, D).
+        state: The last hidden state of the latest step, (B, D) or (B, W, D) as its inputs were.
+    """
+
+    trunk_states: States
+    state: Tensor
+
+    def step(self, vectors: Tensor, kept: int | None = None) -> Tensor:
+        """Feed more inputs, and return the new `state`. With `kept`, they replace all but so many of the earlier."""
+
+    def finish(self, tail: Packing, vectors: list[Tensor], kept: Tensor | int | None = None) -> States:
+        """Run the packed tail, and return its states.
+
+        Args:
+            tail: Made with `pack(..., tail=True)`.
+            vectors: Inputs that stand in for the first tokens of every sequence.
+            kept: How many of the branch's positions the tail follows, or (B,) such numbers. By default, all.
+        """
 
 
-def run_step(backbone: PreTrainedModel, embeds: Tensor, places: Places, memory: Memory) -> tuple[Tensor, Memory]:
-    """A pass over the branch alone, from inputs (B · W, D). Returns their states, and the filled memory."""
-    plan = Plan(places=places, earlier_memory=memory)
-    states = run_pass(backbone, embeds, places.queries.flatten(), plan, all_layers=False)
-    return states[-1], plan.memory
+def start_branch(
+    backbone: PreTrainedModel,
+    trunk: Packing,
+    fork: Fork,
+    first: Tensor,
+    all_layers: bool = False,
+    room: int = 0,
+    compiled: CompiledStep | None = None,
+) -> Branch:
+    """Run the trunk, and the branch's first step.
+
+    Args:
+        first: The inputs that follow the questions.
+        all_layers: Whether the trunk and the tail give every layer's states.
+        room: How many more positions will be fed. Beyond that, the packed engine copies its stored keys.
+        compiled: Runs the packed engine's steps.
+    """
+    if is_packed(backbone):
+        return PackedBranch(backbone, trunk, fork, first, all_layers, room, compiled)
+    return PlainBranch(backbone, trunk, fork, first, all_layers)
+
+
+def run_trunk(backbone: PreTrainedModel, trunk: Packing, inputs: Inputs | None = None) -> Tensor:
+    """The last hidden states (T, D) of packed sequences, from their ids or from other `inputs` (T, D)."""
+    if inputs is None:
+        inputs = token_inputs(backbone, trunk["ids"])
+    if is_packed(backbone):
+        return run_pass(backbone, inputs, trunk["positions"], Plan(trunk=trunk), all_layers=False)[-1]
+    return run_plain_trunk(backbone, trunk, inputs, all_layers=False)[-1]
 
 
 class TokenLoss(nn.Module):
-    """An LM head's cross-entropy. It shares the head's parameters, so ZeRO-3 gathers them once for all chunks."""
+    """An LM head's cross-entropy. It shares the head's parameters, so ZeRO-3 gathers them once for all chunks.
 
-    def __init__(self, head: nn.Linear) -> None:
+    Args:
+        head: The linear layer.
+        traits: Those of its backbone, which may scale and cap the logits.
+    """
+
+    def __init__(self, head: nn.Linear, traits: Traits) -> None:
         super().__init__()
         self.weight = head.weight
         self.bias = head.bias
+        self.scale = traits.logit_scale
+        self.cap = traits.logit_cap
 
     def forward(self, states: Tensor, labels: Tensor, shares: Tensor | None = None) -> Tensor:
         """Losses (M,) for states (M, D); see [`linear_cross_entropy`]."""
-        return linear_cross_entropy(states, self.weight, self.bias, labels, shares)
+        return linear_cross_entropy(states, self.weight, self.bias, labels, shares, scale=self.scale, cap=self.cap)

@@ -22,6 +22,7 @@ from ..errors import LatentCoTError
 from ..files import JSONObject
 from ..losses import distillation_loss, psa_alpha, readout_loss
 from ..model import LatentCoTForCausalLM
+from ..portable.backbone import token_logits
 from ..training import (
     Batch,
     Counts,
@@ -202,7 +203,7 @@ class CODIModule(TrainingModule):
 
     def _readout_losses(self, batch: CODIBatch, states: Tensor) -> Tensor:
         """The loss (M,) of each chain token, read from states (B, N, D)."""
-        logits = self.student.get_output_embeddings()(states)
+        logits = token_logits(self.student.backbone, states)
         losses = readout_loss(logits, batch["chain_ids"], batch["chain_mask"], batch["readout_beta"])
         return losses.flatten().index_select(0, batch["chain_slots"])
 

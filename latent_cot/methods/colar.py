@@ -13,12 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from ..data import Encoder, Row, TextFormat
-from ..engine import pack, run_trunk, targets
+from ..engine import Inputs, pack, run_trunk, targets
 from ..errors import LatentCoTError
 from ..files import JSONObject
 from ..losses.policy import gaussian_log_probs
 from ..model import LatentCoTForCausalLM
 from ..model.weights import gathered
+from ..portable.backbone import VECTOR
 from ..portable.feedback import GaussianHead
 from ..training import (
     POSITIVE,
@@ -74,6 +75,7 @@ class CoLaRBatch(Batch, total=False):
     tokens: Tensor  # the tokens of all blocks, in order
     token_places: Tensor  # the position of each token's block
     scales: Tensor  # (T,) what the sum of a block's embeddings is multiplied by
+    in_chain: Tensor  # the positions of the chain's blocks
     thinks: Tensor  # (M,) the positions at which the head predicts the next input
 
 
@@ -106,6 +108,7 @@ def compressed_layout(rows: list[Row], prompts: list[list[int]], rate: int, draw
         token_places=torch.arange(len(blocks)).repeat_interleave(block_sizes),
         scales=scales,
         targets=targets(trunk, prompt_lengths - 2, written),
+        in_chain=in_chain,
         thinks=thinks,
         counts={"ce": sum(map(len, written)), "latent": len(thinks)},
     )
@@ -119,7 +122,8 @@ class CoLaRModule(TrainingModule):
         tokens = student.get_input_embeddings()(batch["tokens"])
         sums = tokens.new_zeros(len(batch["scales"]), tokens.shape[1]).index_add(0, batch["token_places"], tokens)
         embeds = (sums * batch["scales"][:, None]).to(tokens.dtype)
-        states = run_trunk(student.backbone, batch["trunk"], embeds)
+        ids = batch["trunk"]["ids"].index_fill(0, batch["in_chain"], VECTOR)
+        states = run_trunk(student.backbone, batch["trunk"], Inputs(embeds, ids))
         mean, log_std = cast(GaussianHead, student.projector).distribution(states.index_select(0, batch["thinks"]))
         target = embeds.detach()[batch["thinks"] + 1].float() / student.config.embedding_scale
         ce = self.cross_entropy(states, batch["targets"])

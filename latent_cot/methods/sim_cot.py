@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..data import Row
-from ..engine import Packing, TokenLoss, pack, prepare_backbone, run_trunk
+from ..engine import Inputs, Packing, TokenLoss, pack, prepare_backbone, run_trunk, token_inputs, vector_inputs
 from ..errors import LatentCoTError
 from ..model import LatentCoTForCausalLM
 from ..model.adapters import plain_copy
+from ..portable.backbone import decoder_of
+from ..portable.traits import Traits
 from ..storage.pretrained import load_backbone, load_shapes
 from ..training import Batch, Counts, Loss, Outputs, TrainingModule, setting
 from .codi import CODIBatch, CODIConfig, CODIModule, CODITrainer, Reasoning, teacher_and_student
@@ -75,14 +77,21 @@ def _decoder_heads(decoder: PreTrainedModel, student_head: nn.Linear, rank: int)
     head = decoder.get_output_embeddings()
     adapter: nn.Module = nn.Identity()
     logit_map: nn.Module = nn.Identity()
+    traits = Traits.of(decoder.config)
     if head.in_features != student_head.in_features:
         adapter = nn.Linear(student_head.in_features, head.in_features)
     if head.out_features != student_head.out_features:
         logit_map = nn.Sequential(OrderedDict(head=head, down=nn.Linear(head.out_features, rank, bias=False)))
         head = nn.Linear(rank, student_head.out_features, bias=False)
+        traits = Traits()
     # It reads the student's embeddings, and its own would never get a gradient.
-    decoder.base_model.set_input_embeddings(None)
-    return {"adapter": adapter, "decoder": decoder.base_model, "logit_map": logit_map, "step_loss": TokenLoss(head)}
+    decoder_of(decoder).set_input_embeddings(None)
+    return {
+        "adapter": adapter,
+        "decoder": decoder_of(decoder),
+        "logit_map": logit_map,
+        "step_loss": TokenLoss(head, traits),
+    }
 
 
 class SIMCoTModule(CODIModule):
@@ -94,9 +103,12 @@ class SIMCoTModule(CODIModule):
         decoder: PreTrainedModel = self.heads["decoder"]
         # z_{N+1} is decoded, but never fed back.
         latents = torch.cat([reasoning.fed, self.student.next_latent(reasoning.last_state)[:, None]], dim=1)
-        embeds = self.student.get_input_embeddings()(steps["ids"])
-        embeds = embeds.index_put((steps["starts"],), latents[batch["step_sources"]].to(embeds.dtype))
-        states = run_trunk(decoder, steps, self.heads["adapter"](embeds.to(decoder.dtype)))
+        tokens = token_inputs(self.student.backbone, steps["ids"])
+        inputs = tokens.with_vectors(steps["starts"], latents[batch["step_sources"]])
+        embeds = self.heads["adapter"](inputs.embeds.to(decoder.dtype))
+        # To a decoder with another vocabulary, the student's tokens are vectors like any other.
+        knows_tokens = isinstance(self.heads["logit_map"], nn.Identity)
+        states = run_trunk(decoder, steps, Inputs(embeds, inputs.ids) if knows_tokens else vector_inputs(embeds))
         return {"ce_step": self.heads["step_loss"](self.heads["logit_map"](states), batch["step_labels"])}
 
 
@@ -122,7 +134,7 @@ class SIMCoTTrainer(CODITrainer):
             decoder = load(self.args.decoder_name_or_path, model.dtype).backbone
         else:
             decoder = plain_copy(model.backbone)
-        prepare_backbone(decoder)
+        prepare_backbone(decoder, self.args.engine)
         heads = _decoder_heads(decoder, model.get_output_embeddings(), self.args.decoder_logit_rank)
         return SIMCoTModule(model, **heads)
 

@@ -97,6 +97,14 @@ def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default")
                 layer.lora_dropout[name] = nn.Dropout(rate)
 
 
+def _bypassed_projections(backbone: PreTrainedModel) -> list[str]:
+    """The layers of Mamba's mixers whose weights its kernels read directly, past any adapter."""
+    mixers = [
+        (name, module) for name, module in backbone.named_modules() if hasattr(module, "A_log") and hasattr(module, "D")
+    ]
+    return [f"{name}.{layer}" for name, mixer in mixers for layer in ("out_proj", "dt_proj") if hasattr(mixer, layer)]
+
+
 def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str = "default") -> None:
     """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted."""
     check_settings(peft_config)
@@ -109,6 +117,8 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str =
     config = copy.copy(peft_config)
     if not config.target_modules:
         config.target_modules = [] if getattr(config, "target_parameters", None) else "all-linear"
+    if config.target_modules == "all-linear" and not getattr(config, "exclude_modules", True):
+        config.exclude_modules = set(_bypassed_projections(backbone)) or None
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:

@@ -1,5 +1,6 @@
 """Which causal LMs can be wrapped, judged by what they do and never by their names."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -15,20 +16,18 @@ from transformers import (
 from transformers.activations import NewGELUActivation
 
 from ..errors import LatentCoTError
+from ..portable.backbone import decoder_of
 from ..portable.modeling_latent_cot import HUB_OPTIONS
 from .weights import isolated_init
 
-# Settings that change attention scores or logits in ways that the training engine does not repeat.
-UNSUPPORTED_SETTINGS = ("attn_logit_softcapping", "final_logit_softcapping", "alibi", "add_cross_attention")
-LOGIT_MULTIPLIERS = ("logit_scale", "logits_scaling", "lm_head_multiplier")
-ORDINARY_LAYERS = {"full_attention", "sliding_attention"}
+# Text models that transformers has no causal LM for. Without an image, each computes what the one named here does.
+TEXT_TWINS = {"qwen2_vl_text": "qwen2", "qwen2_5_vl_text": "qwen2", "qwen3_vl_text": "qwen3"}
 
 
 def unsupported(name: str, reason: str) -> LatentCoTError:
     """The error for a backbone that cannot be used."""
     return LatentCoTError(
-        f"{name} is not supported as a backbone: {reason}. Use a causal LM with ordinary attention, such as GPT-2, "
-        "Llama, Mistral or Qwen."
+        f"{name} is not supported as a backbone: {reason}. Use a decoder-only causal LM, such as Llama, Qwen or Gemma."
     )
 
 
@@ -36,23 +35,24 @@ def check_config(config: PreTrainedConfig) -> None:
     """Refuse what the configuration alone shows to be unsupported."""
     if config.is_encoder_decoder:
         raise unsupported(config.model_type, "it is not a decoder-only model")
-    if not getattr(config, "num_attention_heads", None):
-        raise unsupported(config.model_type, "it has no attention layers of its own")
-    for name in UNSUPPORTED_SETTINGS:
-        if getattr(config, name, None):
-            raise unsupported(config.model_type, f"it sets {name}")
-    for name in LOGIT_MULTIPLIERS:
-        if getattr(config, name, None) not in (None, 1):
-            raise unsupported(config.model_type, f"it sets {name}")
-    others = set(getattr(config, "layer_types", None) or ()) - ORDINARY_LAYERS
-    if others:
-        raise unsupported(config.model_type, f"it has {', '.join(sorted(others))} layers")
+    if getattr(config, "add_cross_attention", None):
+        raise unsupported(config.model_type, "it sets add_cross_attention")
+
+
+def _twin_config(text: PreTrainedConfig, ties_embeddings: bool) -> PreTrainedConfig:
+    settings = text.to_dict()
+    # The positions of text are the same along an image's three axes.
+    rope = {name: value for name, value in settings["rope_parameters"].items() if not name.startswith("mrope")}
+    settings |= {"model_type": TEXT_TWINS[text.model_type], "rope_parameters": rope}
+    return AutoConfig.for_model(**settings | {"tie_word_embeddings": ties_embeddings})
 
 
 def text_config_of(config: PreTrainedConfig) -> PreTrainedConfig:
     """The checked config of a model, or of the text model inside a multimodal one."""
     text = config if config.is_encoder_decoder else config.get_text_config()
     check_config(text)
+    if text.model_type in TEXT_TWINS:
+        return _twin_config(text, ties_embeddings=getattr(config, "tie_word_embeddings", False))
     if type(text).__module__.startswith("transformers_modules"):
         raise unsupported(text.model_type, "its code is not part of transformers, so no export of it would load")
     if type(text) not in MODEL_FOR_CAUSAL_LM_MAPPING:
@@ -70,6 +70,9 @@ def load_causal_lm(source: str, **options: Any) -> PreTrainedModel:
     """`from_pretrained`, by the auto class that knows the checkpoint."""
     config = load_config(source, **options)
     loader = AutoModelForCausalLM if type(config) in MODEL_FOR_CAUSAL_LM_MAPPING else AutoModelForImageTextToText
+    if config.get_text_config().model_type in TEXT_TWINS:
+        loader = AutoModelForCausalLM
+        options = {"config": text_config_of(config), "key_mapping": {r"^model\.language_model\.": "model."}} | options
     model, info = loader.from_pretrained(source, output_loading_info=True, **options)
     text = text_model_of(model)
     used = {id(parameter) for parameter in text.parameters()}
@@ -83,30 +86,36 @@ def text_model_of(model: PreTrainedModel) -> PreTrainedModel:
     """A multimodal model's decoder and head, as a causal LM that shares their weights. Any other model as it is."""
     if not isinstance(model, PreTrainedModel) or model.config.get_text_config() is model.config:
         return model
+    if model.config.get_text_config().model_type in TEXT_TWINS:
+        raise LatentCoTError(f"The text model of a loaded {type(model).__name__} cannot be taken out. Pass its name.")
     config = text_config_of(model.config)
     decoder = model.get_decoder()
     head = model.get_output_embeddings()
     config.tie_word_embeddings = head is not None and head.weight is decoder.get_input_embeddings().weight
     with isolated_init(), torch.device("meta"):
         text = AutoModelForCausalLM.from_config(config, attn_implementation=config._attn_implementation)
-    if head is None or type(text.base_model) is not type(decoder):
+    if head is None or type(decoder_of(text)) is not type(decoder):
         raise unsupported(type(model).__name__, "its text model cannot be taken out of it")
-    setattr(text, text.base_model_prefix, decoder)
+    decoder_name = next(name for name, child in text.named_children() if child is decoder_of(text))
+    setattr(text, decoder_name, decoder)
     text.set_output_embeddings(head)
     return text.train(model.training)
 
 
 def check_backbone(backbone: PreTrainedModel) -> None:
-    """Refuse a backbone that is more than a decoder with pluggable attention and a linear head."""
+    """Refuse a backbone that is not a decoder of embeddings with a linear head."""
     name = type(backbone).__name__
     if not isinstance(backbone, PreTrainedModel):
         raise unsupported(name, "it is not a transformers model")
     text_config_of(backbone.config)
     head = backbone.get_output_embeddings()
-    if not isinstance(head, nn.Linear) or set(backbone.children()) != {backbone.base_model, head}:
+    others = [
+        child for child in backbone.children() if child is not head and next(child.parameters(), None) is not None
+    ]
+    if not isinstance(head, nn.Linear) or len(others) != 1 or not isinstance(others[0], PreTrainedModel):
         raise unsupported(name, "it is not a decoder followed by one linear LM head")
-    if not backbone.is_backend_compatible():
-        raise unsupported(name, "its attention does not go through transformers' AttentionInterface")
+    if "inputs_embeds" not in inspect.signature(decoder_of(backbone).forward).parameters:
+        raise unsupported(name, "it does not take inputs_embeds")
     if backbone.get_input_embeddings().embedding_dim != backbone.config.hidden_size:
         raise unsupported(name, "its embeddings and its hidden states differ in width")
 

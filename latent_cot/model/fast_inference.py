@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from transformers import DynamicCache, DynamicLayer, PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
+from ..portable.backbone import decoder_of
 from ..portable.context import Context
 
 # On a CPU, one more pass over the weights costs about as much as this many positions.
@@ -87,48 +88,51 @@ def _length_groups(lengths: list[int]) -> list[list[int]]:
 
 
 class FastContext(Context):
-    """It puts hooks on its backbone, which must therefore be an `eval_view`."""
+    """For a backbone that caches only keys and values. It gets hooks, and must therefore be an `eval_view`."""
 
     def __init__(self, backbone: PreTrainedModel, ids: Tensor, mask: Tensor, cache: DynamicCache) -> None:
-        layers = cache.layers or [DynamicLayer()] * backbone.config.num_hidden_layers
-        cache.layers = [PreallocatedLayer() if type(layer) is DynamicLayer else layer for layer in layers]
+        cache.layers = [PreallocatedLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
+        if not cache.layers:
+            cache.layer_class_to_replicate = PreallocatedLayer
         super().__init__(backbone, ids, mask, cache)
 
-    def run(self, embeds: Tensor, mask: Tensor, cache: DynamicCache, keep: int) -> Tensor:
+    def run(self, embeds: Tensor, ids: Tensor, mask: Tensor, cache: DynamicCache, keep: int) -> Tensor:
         """Spare the final layer's MLP all positions but the last: no key or value depends on the others."""
-        stacks = [child for child in self.backbone.base_model.children() if isinstance(child, nn.ModuleList)]
+        stacks = [child for child in decoder_of(self.backbone).children() if isinstance(child, nn.ModuleList)]
         length = embeds.shape[1]
         last_mlp = getattr(stacks[0][-1], "mlp", None) if len(stacks) == 1 else None
 
         def narrow(_module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor] | None:
             return (inputs[0][:, -keep:].contiguous(),) if len(inputs) == 1 else None
 
-        def widen(_module: nn.Module, _inputs: tuple[Tensor, ...], output: Tensor | tuple) -> Tensor | None:
-            if isinstance(output, Tensor) and output.shape[1] == keep:
-                return nn.functional.pad(output, (0, 0, length - keep, 0))
-            return None
+        def widen(_module: nn.Module, _inputs: tuple[Tensor, ...], output: Tensor | tuple) -> Tensor | tuple:
+            # Experts may also return their router's scores.
+            states = output[0] if isinstance(output, tuple) else output
+            states = nn.functional.pad(states, (0, 0, length - states.shape[1], 0))
+            return (states, *output[1:]) if isinstance(output, tuple) else states
 
         with ExitStack() as hooks:
             if last_mlp is not None and length > keep:
                 hooks.enter_context(last_mlp.register_forward_pre_hook(narrow))
                 hooks.enter_context(last_mlp.register_forward_hook(widen))
-            return super().run(embeds, mask, cache, keep)
+            return super().run(embeds, ids, mask, cache, keep)
 
-    def _run_waiting(self, embeds: Tensor, keep: int, synced: bool) -> Tensor:
+    def _run_waiting(self, keep: int, synced: bool) -> Tensor:
         """Prefill each group of rows without the padding that only longer rows need, and join the caches."""
         # A GPU is quicker to compute padding than to start more passes.
         if synced or not self.mask.is_cpu or self.cached_length:
-            return super()._run_waiting(embeds, keep, synced)
+            return super()._run_waiting(keep, synced)
         lengths = self.mask.sum(dim=1).tolist()
         groups = _length_groups(lengths)
         if len(groups) == 1:
-            return super()._run_waiting(embeds, keep, synced)
+            return super()._run_waiting(keep, synced)
 
+        embeds = self.embeds
         state = torch.empty_like(embeds[:, :keep])
         caches = [DynamicCache() for _ in groups]
         for rows, cache in zip(groups, caches, strict=True):
-            width = lengths[rows[0]]
-            state[rows] = self.run(embeds[rows, -width:], self.mask[rows, -width:], cache, keep)
+            group = rows, slice(-lengths[rows[0]], None)
+            state[rows] = self.run(embeds[group], self.fed_ids[group], self.mask[group], cache, keep)
         for number, longest in enumerate(caches[0].layers):
             keys = longest.keys.new_zeros(len(embeds), *longest.keys.shape[1:])
             values = longest.values.new_zeros(len(embeds), *longest.values.shape[1:])

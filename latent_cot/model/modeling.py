@@ -17,6 +17,7 @@ from ..folders.export_files import MANIFEST
 from ..portable import LatentCoTConfig, PortableModel
 from ..portable.context import Context
 from ..portable.modeling_latent_cot import CARD
+from ..portable.traits import Traits
 from ..portable.views import eval_view
 from .adapters import add_adapters
 from .backbones import check_backbone, fuse_activations, load_causal_lm, load_config, text_config_of, text_model_of
@@ -24,6 +25,7 @@ from .card import model_card
 from .exporting import export
 from .fast_inference import FastContext, speed_up_matmuls
 from .generation_config import savable_config
+from .measuring import measure_traits
 from .origin import Origin
 from .weights import gathered, is_partitioned, isolated_init
 
@@ -90,6 +92,8 @@ class LatentCoTForCausalLM(PortableModel):
         is_latent_model = hasattr(loaded, "generate_latent")
         inner = loaded.backbone if is_latent_model else text_model_of(loaded)
         check_backbone(inner)
+        if not is_latent_model:
+            measure_traits(inner)
         config = LatentCoTConfig(
             text_config=inner.config,
             num_latents=num_latents,
@@ -234,4 +238,5 @@ class LatentCoTForCausalLM(PortableModel):
         view = eval_view(self)
         if ids.is_cpu:
             speed_up_matmuls(view)
-        return view, FastContext(view.backbone, ids, mask, cache)
+        kind = FastContext if Traits.of(self.backbone.config).cache == "keys" else Context
+        return view, kind(view.backbone, ids, mask, cache)

@@ -7,6 +7,7 @@ from torch import Tensor
 from transformers import GenerationConfig
 
 from ..errors import LatentCoTError
+from ..portable.backbone import token_logits
 from ..portable.context import Context
 from ..portable.generation import reason
 from ..portable.latent_steps import EditLatent, LatentSettings
@@ -33,8 +34,7 @@ def _score(model: LatentCoTForCausalLM, context: Context, answers: list[list[int
     # Padding comes last, where no real token sees it.
     targets = torch.tensor([row + [0] * (width - len(row)) for row in answers], device=context.ids.device)
     context.append(model.get_input_embeddings()(targets), ids=targets)
-    inputs = context.model_inputs(torch.cat(context.waiting, dim=1), context.mask, context.cache)
-    logits = model.backbone(**inputs, logits_to_keep=width + 1).logits.float()
+    logits = token_logits(model.backbone, context.advance(width + 1, synced=True)).float()
     # Where the latents ended by choice, the first token is the one that ended them, and no logits precede it.
     logits = torch.nn.functional.pad(logits, (0, 0, width + 1 - logits.shape[1], 0))[:, :-1]
     log_probs = logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0]

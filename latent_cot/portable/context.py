@@ -1,15 +1,18 @@
 """The growing sequence, and its cache, on which the latent steps and then transformers' own decoding run."""
 
+from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
-from transformers import Cache, EosTokenCriteria, GenerationConfig, PreTrainedModel, StoppingCriteriaList
-from transformers.generation import GenerateDecoderOnlyOutput
+from transformers import Cache, DynamicCache, EosTokenCriteria, GenerationConfig, PreTrainedModel, StoppingCriteriaList
+from transformers.generation import GenerateDecoderOnlyOutput, GenerationMixin
+from transformers.utils import ModelOutput
 
+from .backbone import VECTOR, decoder_of, embedded_inputs, position_inputs
 from .configuration_latent_cot import CACHE
 from .position_limit import PositionLimit, max_positions
+from .traits import Traits
 from .unfinished_rows import UnfinishedRows
 from .views import with_forward
 
@@ -18,31 +21,40 @@ class Context:
     """A growing, left-padded sequence. Inputs wait until a state is needed, so that neighbours share a pass.
 
     Attributes:
+        embeds: (batch, length, D) the inputs.
+        fed_ids: (batch, length) their tokens, or `VECTOR`.
         ids: (batch, length) what logits processors see of the sequence.
         mask: (batch, length) zero at padding.
-        cached_length: How many of the positions have run.
-        waiting: The input embeddings of the others, each (batch, n, D).
+        cached_length: How many of the positions have run. The others wait.
     """
 
     def __init__(self, backbone: PreTrainedModel, ids: Tensor, mask: Tensor, cache: Cache) -> None:
         self.backbone = backbone
+        self.embeds = backbone.get_input_embeddings()(ids)
+        self.fed_ids = ids
         self.ids = ids
         self.mask = mask
         self.cache = cache
+        self.caches_only_keys = Traits.of(backbone.config).cache == "keys"
         self.limit = max_positions(backbone.config)
         self.cached_length = 0
-        self.waiting: list[Tensor] = [backbone.get_input_embeddings()(ids)]
 
     def append(self, embeds: Tensor, ids: Tensor | None = None, active: Tensor | None = None) -> None:
-        """Add (batch, n, D) inputs. Rows that are not `active` get padding instead."""
+        """Add (batch, n, D) inputs, which are vectors unless they have `ids`. Rows not `active` get padding instead."""
         shape = embeds.shape[:2]
-        if ids is None:
-            # Logits processors read the ids. A latent repeats the id before it, which tells them nothing new.
-            ids = self.ids[:, -1:].expand(shape)
         mask = self.mask.new_ones(shape) if active is None else active[:, None].to(self.mask)
-        self.ids = torch.cat([self.ids, ids], dim=1)
+        self.embeds = torch.cat([self.embeds, embeds.to(self.embeds)], dim=1)
+        self.fed_ids = torch.cat([self.fed_ids, self.ids.new_full(shape, VECTOR) if ids is None else ids], dim=1)
+        # Logits processors read the ids. A latent repeats the id before it, which tells them nothing new.
+        self.ids = torch.cat([self.ids, self.ids[:, -1:].expand(shape) if ids is None else ids], dim=1)
         self.mask = torch.cat([self.mask, mask], dim=1)
-        self.waiting.append(embeds.to(self.waiting[0]) if self.waiting else embeds)
+
+    def _select(self, *index: Tensor | slice) -> None:
+        """Keep some of the rows, or of their positions."""
+        self.embeds = self.embeds[index]
+        self.fed_ids = self.fed_ids[index]
+        self.ids = self.ids[index]
+        self.mask = self.mask[index]
 
     def _repeating_index(self, copies: int) -> Tensor:
         return torch.arange(len(self.ids), device=self.ids.device).repeat_interleave(copies)
@@ -52,9 +64,7 @@ class Context:
         if copies == 1:
             return rows
         index = self._repeating_index(copies)
-        self.ids = self.ids[index]
-        self.mask = self.mask[index]
-        self.waiting = [embeds[index] for embeds in self.waiting]
+        self._select(index)
         if self.cached_length:
             self.cache.reorder_cache(index)
         return rows[index]
@@ -62,38 +72,56 @@ class Context:
     def _crop_cache(self, count: int) -> None:
         self.cache.crop(-count)
 
+    def _empty_cache(self) -> None:
+        """Let every position wait again."""
+        self.cache = DynamicCache(config=self.backbone.config)
+        self.cached_length = 0
+
     def rewind(self, count: int) -> None:
         """Forget the last positions. Nothing may be waiting."""
-        self.ids = self.ids[:, :-count]
-        self.mask = self.mask[:, :-count]
-        self.cached_length -= count
-        self._crop_cache(count)
+        self._select(slice(None), slice(-count))
+        if self.caches_only_keys:
+            self.cached_length -= count
+            self._crop_cache(count)
+        else:
+            self._empty_cache()
 
-    def model_inputs(self, embeds: Tensor, mask: Tensor, cache: Cache) -> dict[str, Any]:
+    def close_gaps(self, synced: bool) -> None:
+        """Move the padding that `append` has added to the left, if a window or a recurrent state would count it."""
+        config = self.backbone.config
+        has_window = getattr(config, "sliding_window", None) or getattr(config, "attention_chunk_size", None)
+        if self.caches_only_keys and not has_window:
+            return
+        # Ranks that must take the same passes cannot decide this each for itself.
+        if synced or not self.mask[:, -1].all():
+            rows = torch.arange(len(self.mask), device=self.mask.device)[:, None]
+            self._select(rows, self.mask.argsort(dim=1, stable=True))
+            self._empty_cache()
+
+    def model_inputs(self, embeds: Tensor, ids: Tensor, mask: Tensor, cache: Cache) -> dict[str, Any]:
         """The backbone's arguments for the last positions of `mask`."""
         # Only padding can stand beyond the limit.
         positions = (mask.cumsum(-1) - 1).clamp(min=0, max=None if self.limit is None else self.limit - 1)
         return {
-            "inputs_embeds": embeds,
+            **embedded_inputs(self.backbone, embeds, ids),
+            **position_inputs(self.backbone, positions[:, -embeds.shape[1] :]),
             "attention_mask": mask,
-            "position_ids": positions[:, -embeds.shape[1] :],
             CACHE: cache,
             "use_cache": True,
         }
 
-    def run(self, embeds: Tensor, mask: Tensor, cache: Cache, keep: int) -> Tensor:
+    def run(self, embeds: Tensor, ids: Tensor, mask: Tensor, cache: Cache, keep: int) -> Tensor:
         """One pass of the decoder, without logits. Returns its last states (batch, keep, D)."""
-        output = self.backbone.base_model(**self.model_inputs(embeds, mask, cache))
+        output = decoder_of(self.backbone)(**self.model_inputs(embeds, ids, mask, cache))
         return output.last_hidden_state[:, -keep:].to(embeds)
 
-    def _run_waiting(self, embeds: Tensor, keep: int, synced: bool) -> Tensor:
-        return self.run(embeds, self.mask, self.cache, keep)
+    def _run_waiting(self, keep: int, synced: bool) -> Tensor:
+        waiting = slice(self.cached_length, None)
+        return self.run(self.embeds[:, waiting], self.fed_ids[:, waiting], self.mask, self.cache, keep)
 
     def advance(self, keep: int, synced: bool) -> Tensor:
         """Run what waits, and return the last states (batch, keep, D). `synced` ranks must take one pass each."""
-        embeds = torch.cat(self.waiting, dim=1)
-        self.waiting = []
-        states = self._run_waiting(embeds, keep, synced)
+        states = self._run_waiting(keep, synced)
         self.cached_length = self.mask.shape[1]
         return states
 
@@ -107,15 +135,34 @@ class Context:
             return self.backbone
         return with_forward(self.backbone, UnfinishedRows(self.backbone, config.eos_token_id))
 
+    def _knowing_tokens(self, decoder: PreTrainedModel) -> PreTrainedModel:
+        """The decoder, whose first pass gets embeddings from `generate`, and must be told which of them are tokens."""
+
+        def forward(**inputs: Any) -> ModelOutput:
+            embeds = inputs.get("inputs_embeds")
+            if embeds is not None:
+                rows = self._repeating_index(len(embeds) // len(self.ids))
+                inputs |= embedded_inputs(self.backbone, embeds, self.fed_ids[rows, self.cached_length :])
+            return decoder(**inputs)
+
+        stand_in = with_forward(decoder, forward)
+        # A family's own version may refuse embeddings, or drop the cache and with it the latents.
+        prepare = MethodType(GenerationMixin.prepare_inputs_for_generation, stand_in)
+        vars(stand_in)["prepare_inputs_for_generation"] = prepare
+        return stand_in
+
     def decode(self, config: GenerationConfig, **kwargs: Any) -> Tensor | GenerateDecoderOnlyOutput:
         """Hand over to `generate`, whose first pass takes what waits."""
         copies = max(config.num_beams or 1, config.num_return_sequences or 1)
         if self.cached_length and copies > 1:
             self.cache.reorder_cache(self._repeating_index(copies))
-        # `generate` wants embeddings for the whole length, and reads only the part that is not cached.
-        embeds = F.pad(torch.cat(self.waiting, dim=1), (0, 0, self.cached_length, 0))
-        inputs = {"input_ids": self.ids, "inputs_embeds": embeds, "attention_mask": self.mask, CACHE: self.cache}
-        decoder = self._decoder(config, kwargs)
+        inputs = {"input_ids": self.ids, "inputs_embeds": self.embeds, "attention_mask": self.mask, CACHE: self.cache}
+        return self._generate(self._knowing_tokens(self._decoder(config, kwargs)), inputs, config, kwargs)
+
+    def _generate(
+        self, decoder: PreTrainedModel, inputs: dict[str, Any], config: GenerationConfig, kwargs: dict[str, Any]
+    ) -> Tensor | GenerateDecoderOnlyOutput:
+        """The decoder's `generate`, within the backbone's positions."""
         config.cache_implementation = None
         config.max_cache_len = None
         if self.limit is None or self.mask.shape[1] + config.max_new_tokens <= self.limit + 1:

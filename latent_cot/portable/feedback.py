@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from .backbone import token_logits
 from .configuration_latent_cot import LatentCoTConfig
 
 
@@ -75,7 +76,7 @@ class Mixture(nn.Module):
         self.config = config
 
     def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
-        logits, ids = backbone.get_output_embeddings()(state).topk(self.config.mixture_top_k)
+        logits, ids = token_logits(backbone, state).topk(self.config.mixture_top_k)
         return mix_embeddings(backbone, ids, logits.float().softmax(dim=-1))
 
 

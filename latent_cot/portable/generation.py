@@ -101,6 +101,8 @@ def reason(model: "LatentCoTForCausalLM", context: Context, settings: LatentSett
     start = context.ids.shape[1]
     states = think(model, context, settings)
     latent_mask = context.mask[:, start:].bool()
+    if model.config.stop_token_id is not None:
+        context.close_gaps(settings.synced)
     if model.config.use_markers:
         context.append(eot.expand(len(context.ids), 1, -1))
     return states, latent_mask
@@ -139,9 +141,9 @@ def generate_latent(
     if num_waiting:
         first_pass = output.hidden_states[0][-1]
         rows_per_question = len(first_pass) // batch_size
-        start = max(first_latent - context.cached_length, 0)
+        start = first_latent + len(states) - context.cached_length
         states += first_pass[::rows_per_question, start : start + num_waiting].unbind(1)
-    latents = context.waiting[0].new_zeros(batch_size, 0, model.config.hidden_size)
+    latents = context.embeds.new_zeros(batch_size, 0, model.config.hidden_size)
     if states:
         latents = torch.stack([state.to(latents) for state in states], dim=1) * latent_mask[..., None]
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .backbone import token_logits
 from .context import Context
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def _any_active(active: Tensor, synced: bool) -> bool:
 
 
 def _next_token(model: "LatentCoTForCausalLM", state: Tensor) -> Tensor:
-    logits = model.get_output_embeddings()(state)
+    logits = token_logits(model.backbone, state)
     temperature = model.config.latent_temperature
     if not temperature:
         return logits.argmax(-1)

@@ -26,6 +26,7 @@ from transformers.generation import GenerateDecoderOnlyOutput
 from transformers.modeling_outputs import CausalLMOutputWithPast
 from transformers.utils import cached_file
 
+from .backbone import position_inputs
 from .configuration_latent_cot import CACHE, LatentCoTConfig
 from .context import Context
 from .dispatch import generate_after_latents, wants_latents
@@ -33,7 +34,9 @@ from .feedback import build_feedback
 from .generation import LatentGenerateOutput, decoding_config, generate_latent
 from .latent_steps import EditLatent, LatentSettings
 from .prompt_reader import PromptReader, strip_padding
+from .recomputing import RecomputingContext
 from .static_cache import StaticContext, wants_static
+from .traits import Traits
 from .views import eval_view
 
 AUTO_MAP = {
@@ -78,6 +81,10 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
             )
         super().__init__(config)
         self.backbone = AutoModelForCausalLM.from_config(config.text_config) if backbone is None else backbone
+        text = self.backbone.config
+        if getattr(text, "attn_logit_softcapping", None) and text._attn_implementation == "sdpa":
+            # SDPA has no cap on scores, and older versions of transformers leave it out in silence.
+            self.backbone.set_attn_implementation("eager")
         self._build_latent_modules()
         self.tokenizer: PreTrainedTokenizerBase | None = None
         self.stored_tokenizer: PreTrainedTokenizerBase | None = None
@@ -199,7 +206,9 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         **kwargs: Any,
     ) -> CausalLMOutputWithPast:
         """The backbone's forward pass, with no latent step."""
-        kwargs |= {"attention_mask": attention_mask, "position_ids": position_ids, "labels": labels}
+        kwargs |= {"attention_mask": attention_mask, "labels": labels}
+        if position_ids is not None:
+            kwargs |= position_inputs(self.backbone, position_ids)
         if cache is not None:
             kwargs[CACHE] = cache
         return self.backbone(input_ids=input_ids, inputs_embeds=inputs_embeds, logits_to_keep=logits_to_keep, **kwargs)
@@ -237,8 +246,12 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         model = eval_view(self) if any(module.training for module in self.modules()) else self
         if wants_static(self, config):
             return model, StaticContext(model, ids, mask, config, settings.steps)
+        traits = Traits.of(self.backbone.config)
+        if not traits.can_cache:
+            return model, RecomputingContext(model.backbone, ids, mask)
         # A cache that knows of sliding windows drops old keys, and could then not be rewound.
-        cache = DynamicCache(config=self.backbone.config if self.config.num_iterations is None else None)
+        is_rewound = self.config.num_iterations is not None and traits.cache == "keys"
+        cache = DynamicCache(config=None if is_rewound else self.backbone.config)
         return model._dynamic_context(ids, mask, cache)
 
     def _dynamic_context(self, ids: Tensor, mask: Tensor, cache: DynamicCache) -> tuple[Self, Context]:

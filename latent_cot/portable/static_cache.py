@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 from transformers import Cache, GenerationConfig, PreTrainedModel, StaticLayer
 
+from .backbone import decoder_of
 from .context import Context
+from .traits import Traits
 from .views import is_compiled, with_forward
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ ROUNDING = 128
 
 
 def _user_has_compiled(model: "LatentCoTForCausalLM") -> bool:
-    return any(map(is_compiled, (model, model.backbone, model.backbone.base_model)))
+    return any(map(is_compiled, (model, model.backbone, decoder_of(model.backbone))))
 
 
 def wants_static(model: "LatentCoTForCausalLM", config: GenerationConfig) -> bool:
@@ -27,6 +29,10 @@ def wants_static(model: "LatentCoTForCausalLM", config: GenerationConfig) -> boo
     if config.cache_implementation not in (None, "dynamic", "static"):
         cure = 'Use "static" or "dynamic".'
         warnings.warn(f"Latents do not use cache_implementation={config.cache_implementation!r}. {cure}", stacklevel=2)
+    if Traits.of(model.backbone.config).cache != "keys":
+        if config.cache_implementation == "static":
+            warnings.warn("A static cache holds only keys and values, so this backbone does without.", stacklevel=2)
+        return False
     if config.cache_implementation is not None:
         return config.cache_implementation == "static"
     return config.compile_config is not None or _user_has_compiled(model)
@@ -53,14 +59,15 @@ class StaticContext(Context):
         super().__init__(model.backbone, ids, mask, Cache(layers=layers))
         self.step = model.get_compiled_call(config.compile_config) if _compiles(model, config) else model
 
-    def run(self, embeds: Tensor, mask: Tensor, cache: Cache, keep: int) -> Tensor:
-        inputs = self.model_inputs(embeds, mask, cache)
+    def run(self, embeds: Tensor, ids: Tensor, mask: Tensor, cache: Cache, keep: int) -> Tensor:
+        inputs = self.model_inputs(embeds, ids, mask, cache)
         inputs["output_hidden_states"] = True
         if not self.cached_length:
             # Asked for its states here, the backbone installs its hooks for them, which it cannot do in a graph.
-            return self.backbone.base_model(**inputs).last_hidden_state[:, -keep:].to(embeds)
+            return decoder_of(self.backbone)(**inputs).last_hidden_state[:, -keep:].to(embeds)
         # A slice has strides that differ from step to step.
-        inputs["position_ids"] = inputs["position_ids"].clone(memory_format=torch.contiguous_format)
+        for name in inputs.keys() & {"inputs_embeds", "position_ids"}:
+            inputs[name] = inputs[name].clone(memory_format=torch.contiguous_format)
         inputs["attention_mask"] = nn.functional.pad(mask, (0, self.size - mask.shape[1]))
         output = self.step(**inputs, logits_to_keep=mask.new_empty(0, dtype=torch.long))
         # A CUDA graph writes its next output to the same memory.
@@ -69,6 +76,10 @@ class StaticContext(Context):
     def _crop_cache(self, count: int) -> None:
         for layer in self.cache.layers:
             layer.cumulative_length.sub_(count)
+
+    def _empty_cache(self) -> None:
+        self.cache.reset()
+        self.cached_length = 0
 
     def _decoder(self, config: GenerationConfig, options: dict[str, Any]) -> PreTrainedModel:
         config.disable_compile = True

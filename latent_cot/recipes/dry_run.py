@@ -56,6 +56,7 @@ def dry_run(recipe: Recipe) -> str:
         f"{trainer.method} on {recipe.run.model_name_or_path}: {used:,} examples, and {dropped:,} dropped as too long.",
         *([f"{empty:,} of the {used:,} chains are empty."] if empty is not None else []),
         f"Effective batch {devices * size * accumulation}: {devices} devices x {size} examples x {accumulation} steps.",
+        str(trainer.engine_choice),
         "",
         *_example(trainer),
         "",

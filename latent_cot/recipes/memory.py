@@ -6,9 +6,11 @@ import numpy as np
 import pyarrow.compute as pc
 from torch import nn
 
+from ..engine import is_packed
 from ..losses.cross_entropy import CHUNK_ELEMENTS
 from ..model.merging import is_adapter_layer
 from ..training import LatentCoTTrainer
+from .layer_memory import key_width, layer_bytes
 
 # The libraries on a CPU; the context and workspaces on a GPU.
 RUNTIME_BYTES = 0.8e9
@@ -37,6 +39,10 @@ def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
     lengths = question + chain + answer
     latents = config.num_latents * (1 + (config.num_iterations or 0))
     positions = lengths + (latents + 1 + answer) * config.use_markers + chain * ("decoder" in trainer.model.heads)
+    if config.use_markers and not is_packed(trainer.model.backbone):
+        # Each step computes its whole sequence again, and so does the tail.
+        steps = config.num_latents if config.num_iterations is None else config.num_iterations
+        positions = positions + (max(steps, 1) + 1) * (question + config.num_latents // 2)
     rollouts = getattr(trainer.args, "num_generations", 0)
     if rollouts:
         positions = rollouts * (question + latents + trainer.args.max_completion_length)
@@ -44,7 +50,9 @@ def heaviest_batch(trainer: LatentCoTTrainer, size: int) -> Load:
     batches = np.random.default_rng(0).permutation(len(lengths))[: len(lengths) // size * size].reshape(-1, size)
     rows = batches[positions[batches].sum(axis=1).argmax()]
     mean_length = float(np.average(lengths[rows], weights=lengths[rows]))
-    return Load(size, int(positions[rows].sum()), int(question[rows].max()), mean_length)
+    # The plain engine pads every row.
+    total = positions[rows].sum() if is_packed(trainer.model.backbone) else size * positions[rows].max()
+    return Load(size, int(total), int(question[rows].max()), mean_length)
 
 
 def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
@@ -54,24 +62,15 @@ def _activations(trainer: LatentCoTTrainer, load: Load, width: int) -> float:
     adapted = [module for module in backbone.modules() if is_adapter_layer(module)]
     layers = config.num_hidden_layers
     size = config.hidden_size
-    heads = config.num_attention_heads
-    head_size = getattr(config, "head_dim", None) or size // heads
-    keys = 2 * head_size * (getattr(config, "num_key_value_heads", None) or heads)
-    inner = getattr(config, "intermediate_size", None) or getattr(config, "n_inner", None) or 4 * size
-    gated = any("gate" in name for name, _ in backbone.named_modules())
-
-    # For one position in one layer: two norms in float32, attention, the MLP, and the inputs of what trains.
-    kept = 2 * 4 * size + width * (2 * heads * head_size + keys + (3 if gated else 1) * inner)
+    kept = layer_bytes(backbone, width, load.mean_length, trains_weights=not adapted)
     for module in adapted:
         masked = isinstance(next(iter(module.lora_dropout.values()), None), nn.Dropout)
         kept += (module.in_features * (width + masked) + width * max(module.r.values())) / layers
-    kept += 0 if adapted else width * (4 * size + inner)
-    if trainer.args.device.type == "cpu" and (
-        getattr(config, "attn_pdrop", 0) or getattr(config, "attention_dropout", 0)
-    ):
+    has_dropout = getattr(config, "attn_pdrop", 0) or getattr(config, "attention_dropout", 0)
+    if trainer.args.device.type == "cpu" and has_dropout:
         # With dropout, a CPU has no fused attention.
-        kept += 3 * 4 * heads * load.mean_length
-    questions = width * keys * load.examples * load.longest_question
+        kept += 3 * 4 * config.num_attention_heads * load.mean_length
+    questions = width * key_width(config) * load.examples * load.longest_question if is_packed(backbone) else 0
     if not trainer.args.activation_checkpointing:
         return (layers + 1) * (kept * load.positions + questions)
     return layers * (backbone.dtype.itemsize * size * load.positions + questions) + 2 * kept * load.positions

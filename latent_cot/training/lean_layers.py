@@ -1,6 +1,6 @@
 """Layers that compute what the stock ones do, with fewer operators and fewer wide tensors along the way."""
 
-from collections.abc import Callable
+import inspect
 from functools import cache, partial
 from typing import Any
 
@@ -12,7 +12,8 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from ..losses.precision import upcast
-from ..model.weights import isolated_init
+from ..model.weights import isolated_init, shape_of
+from ..portable.views import eval_view
 from .dropout_masks import drop, is_slow_to_draw, masked
 from .lean_lora import LeanLoraLinear
 
@@ -76,17 +77,24 @@ def _rms_norm(module: nn.Module, x: Tensor) -> Tensor:
         return F.rms_norm(x, weight.shape, weight, epsilon)
 
 
-@cache
-def _is_rms_norm(kind: Callable[..., nn.Module]) -> bool:
+@torch.no_grad()
+def _is_rms_norm(module: nn.Module) -> bool:
     """Each backbone spells this layer out in a class of its own, and some compute something else under the name."""
-    with isolated_init(), torch.device("cpu"), torch.no_grad():
+    if [name for name, _ in module.named_parameters()] != ["weight"]:
+        return False
+    if len(inspect.signature(module.forward).parameters) != 1:
+        return False
+    shape = shape_of(module, "weight")
+    with isolated_init(), torch.device("cpu"):
+        x = torch.randn(2, 3, *shape)
+        weight = torch.randn(shape)
+        probe = eval_view(module)
+        vars(probe).update(_parameters={"weight": weight}, variance_epsilon=0.5)
         try:
-            probe = kind(8, eps=0.5).float()
-            x = torch.randn(2, 3, 8)
-            expected = F.rms_norm(x, (8,), probe.get_parameter("weight").normal_(), vars(probe)["variance_epsilon"])
-            return torch.allclose(probe(x), expected, atol=1e-5) and len(list(probe.parameters())) == 1
-        except (AttributeError, KeyError, RuntimeError, TypeError):
+            is_same = torch.allclose(probe.forward(x), F.rms_norm(x, shape, weight, 0.5), atol=1e-5)
+        except (AttributeError, RuntimeError, TypeError):
             return False
+    return is_same and "variance_epsilon" in vars(module)
 
 
 def use_lean_layers(model: PreTrainedModel) -> None:
@@ -99,5 +107,5 @@ def use_lean_layers(model: PreTrainedModel) -> None:
             rates = [getattr(layer, "p", 0) for layer in module.lora_dropout.values()]
             if max(rates) < 1 and not any(module.lora_bias.values()):
                 module.__class__ = LeanLoraLinear
-        elif kind.__name__.endswith("RMSNorm") and "forward" not in vars(module) and _is_rms_norm(kind):
+        elif kind.__name__.endswith("RMSNorm") and "forward" not in vars(module) and _is_rms_norm(module):
             module.forward = partial(_rms_norm, module)

@@ -7,9 +7,10 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from ..engine import Branch, CompiledStep, Targets, TokenLoss
+from ..engine import Branch, CompiledStep, Targets, TokenLoss, start_branch
 from ..model import LatentCoTForCausalLM
 from ..model.weights import count_parameters
+from ..portable.traits import Traits
 from .batches import Batch, Outputs
 from .lean_lora import share_adapters
 from .monitoring import mean_over_ranks
@@ -37,7 +38,7 @@ class TrainingModule(nn.Module):
         super().__init__()
         self.student = student
         self.heads = nn.ModuleDict(heads)
-        self.token_loss = TokenLoss(student.get_output_embeddings())
+        self.token_loss = TokenLoss(student.get_output_embeddings(), Traits.of(student.backbone.config))
         self.compiled_step: CompiledStep | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Outputs:
@@ -69,7 +70,7 @@ class TrainingModule(nn.Module):
         if compiled is None:
             _, tail_width = batch["tail"]["shapes"][0]
             room += tail_width
-        return Branch(self.student.backbone, batch["trunk"], batch["fork"], first, all_layers, room, compiled)
+        return start_branch(self.student.backbone, batch["trunk"], batch["fork"], first, all_layers, room, compiled)
 
     def cross_entropy(self, states: Tensor, targets: Targets) -> Tensor:
         """The losses (M,) at the labelled ones of packed states (T, D)."""

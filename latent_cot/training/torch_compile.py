@@ -6,7 +6,7 @@ from accelerate import Accelerator
 from accelerate.utils import DynamoBackend
 from datasets import Dataset
 
-from ..engine import CompiledStep
+from ..engine import CompiledStep, is_packed
 from .corpus import list_lengths
 from .module import TrainingModule
 
@@ -21,8 +21,13 @@ def compiled_step(accelerator: Accelerator, module: TrainingModule, rows: Datase
         return None
     options = plugin.to_kwargs()
     plugin.backend = DynamoBackend.NO
-    if not module.takes_steps or (deepspeed is not None and deepspeed.zero_stage == 3):
-        reason = "ZeRO-3 gathers weights between its layers" if module.takes_steps else "this method trains without one"
+    obstacles = {
+        "this method trains without one": not module.takes_steps,
+        "ZeRO-3 gathers weights between its layers": deepspeed is not None and deepspeed.zero_stage == 3,
+        "on the plain engine its shape changes with every batch": not is_packed(module.student.backbone),
+    }
+    reason = next((reason for reason, holds in obstacles.items() if holds), None)
+    if reason is not None:
         logger.warning(f"torch_compile has no effect: it compiles the latent step, and {reason}.")
         return None
     return CompiledStep(0 if rows is None else int(list_lengths(rows, "question_ids").max()), **options)

@@ -28,7 +28,7 @@ from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from ..data import DataSource, Encoder, Row, TextFormat
 from ..data.loading import describe, hub_id_of
-from ..engine import prepare_backbone
+from ..engine import EngineChoice, prepare_backbone
 from ..errors import LatentCoTError
 from ..files import JSONObject, versions, write_lines
 from ..folders.run_folder import Resume
@@ -57,6 +57,8 @@ from .training_config import LatentCoTTrainingConfig
 from .training_record import TrainingRecord, base_model_record, card_metadata
 
 logger = logging.getLogger(__name__)
+# Its one line that is no warning, the choice of engine, is for everyone.
+logger.setLevel(logging.INFO)
 
 SIGTERM_STATUS = 143
 
@@ -97,6 +99,7 @@ class LatentCoTTrainer(Trainer):
     peft_config: PeftConfig | None
     encoder: Encoder
     corpus: Corpus
+    engine_choice: EngineChoice
     continues_same_method: bool  # whether this method has trained the model before
     _most_latents: int  # `config.num_latents` at the start, which a curriculum then changes
     _optimizer_was_given: bool
@@ -306,7 +309,9 @@ class LatentCoTTrainer(Trainer):
     def _prepare_module(self, student: LatentCoTForCausalLM) -> TrainingModule:
         # Adapters and heads start from the run's seed, whatever was drawn before.
         set_seed(self.args.seed)
-        prepare_backbone(student.backbone)
+        self.engine_choice = prepare_backbone(student.backbone, self.args.engine)
+        if self.args.process_index == 0:
+            logger.info(str(self.engine_choice))
         model_setup.choose_what_trains(student, self.peft_config)
         check_round_trip(student)
         module = self.build_module(student)
@@ -391,6 +396,7 @@ class LatentCoTTrainer(Trainer):
             "effective_batch_size": args.examples_per_step,
             "seed": args.seed,
             "devices": args.world_size,
+            "engine": self.engine_choice.name,
             "versions": versions(),
             "settings": args.to_dict(),
             "changes": self.record.changes,

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from transformers import TrainingArguments
 
+from ..engine import ENGINES
 from ..errors import LatentCoTError
 from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields, turn_off_ignored_fields
 
@@ -79,6 +80,9 @@ class LatentCoTTrainingConfig(TrainingArguments):
         None, "Where a new projector's LayerNorm gain starts, which sets the latents' size. By default, at 1.", POSITIVE
     )
     disable_dropout: bool = setting(False, "Train without any dropout, whatever the backbone and the adapters have.")
+    engine: str = setting(
+        "auto", "packed, plain, or auto: the packed engine if a check shows it right on the backbone."
+    )
     max_length: int = setting(1024, "Examples that need more positions are dropped and counted.", 1)
     max_new_tokens: int | None = setting(None, "The longest output in evaluation. By default, the method's.", 1)
     use_chat_template: bool | None = switch(
@@ -146,6 +150,8 @@ class LatentCoTTrainingConfig(TrainingArguments):
             raise LatentCoTError("There is nothing to train: set max_steps or num_train_epochs above 0.")
         if self.export_dtype not in (None, "float32", "bfloat16", "float16"):
             raise LatentCoTError(f"export_dtype must be float32, bfloat16 or float16, not {self.export_dtype!r}.")
+        if self.engine not in ENGINES:
+            raise LatentCoTError(f"engine must be one of {', '.join(ENGINES)}, not {self.engine!r}.")
         check_fields(self)
 
     def keep_effective_batch(self, devices: int) -> None:

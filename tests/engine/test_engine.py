@@ -6,17 +6,19 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from latent_cot.engine import Branch, fork, pack, prepare_backbone, run_trunk
+from latent_cot.engine import fork, pack, prepare_backbone, run_trunk, start_branch
+from latent_cot.engine.layer_settings import Scoring
 from latent_cot.engine.sdpa import as_bias, attention
 from tests import reference
 from tests.helpers import DEVICE, assert_close, make_backbone, make_model, make_trainer, on_device, whole_batch
 
 
+@pytest.mark.parametrize("engine", ["packed", "plain"])
 @pytest.mark.parametrize("seed", range(8))
-def test_trunk_and_branch_equal_each_sequence_alone(seed):
+def test_trunk_and_branch_equal_each_sequence_alone(seed, engine):
     draw = random.Random(seed)
     backbone = make_backbone("mistral", sliding_window=draw.choice([3, 6, None])) if seed % 2 else make_backbone()
-    prepare_backbone(backbone)
+    prepare_backbone(backbone, engine)
     rows = [draw.choices(range(300), k=draw.randint(1, 40)) for _ in range(draw.randint(1, 7))]
     # Long enough for the others to get a bucket of their own.
     rows[0] += [7] * 200 * (seed > 3)
@@ -24,7 +26,7 @@ def test_trunk_and_branch_equal_each_sequence_alone(seed):
     forks, kept = [draw.randint(1, len(row)) for row in rows], [draw.randint(1, 3) for _ in rows]
     vectors, trunk, tail = torch.randn(3, len(rows), 32), pack(rows), pack(tails, tail=True)
 
-    branch = Branch(backbone, trunk, fork(trunk, forks), vectors[0])
+    branch = start_branch(backbone, trunk, fork(trunk, forks), vectors[0])
     branch.step(vectors[1]), branch.step(vectors[2])
     ends = branch.finish(tail, [], torch.tensor(kept))[-1].split([len(ids) for ids in tails])
     for b, states in enumerate(branch.trunk_states[-1].split([len(row) for row in rows])):
@@ -46,7 +48,7 @@ def test_in_bfloat16_a_latent_step_is_as_exact_as_the_trunk_where_scores_are_lar
     prepare_backbone(backbone.to(DEVICE))
     trunk = on_device(pack([[*torch.randint(2, 250, (40,)).tolist(), 7] for _ in range(4)]))
     with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast):
-        branch = Branch(
+        branch = start_branch(
             backbone, trunk, on_device(fork(pack([[0] * 41] * 4), [40] * 4)), reference.embed(backbone, [7])[0]
         )
     wanted = branch.trunk_states[-1][trunk["starts"] + 40].float()
@@ -84,7 +86,7 @@ def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
     prepare_backbone(backbone)
     getattr(backbone, "activation_checkpointing_enable", backbone.gradient_checkpointing_enable)()
     trunk = pack([[1, 2, 3]])
-    branch = Branch(backbone, trunk, fork(trunk, [2]), torch.randn(32))
+    branch = start_branch(backbone, trunk, fork(trunk, [2]), torch.randn(32))
     branch.step(branch.state)
     branch.finish(pack([[4, 5]], tail=True), [])[-1].sum().backward()
     stored = [weakref.ref(key) for key, _ in branch.memory.values()]
@@ -98,7 +100,7 @@ def test_attention_with_grouped_keys_and_a_mask_is_the_formula(rows, key_heads):
     torch.manual_seed(0)
     query, key, value = qkv = [torch.randn(3, heads, 5, 8, requires_grad=True) for heads in (4, key_heads, key_heads)]
     visible, probe = (torch.rand(rows, 1, 5, 5) < 0.7) | torch.eye(5).bool(), torch.randn(3, 4, 5, 8)
-    actual = attention(query, key, value, as_bias(visible, query, key), dropout=0.0, scale=0.3)
+    actual = attention(query, key, value, as_bias(visible, query, key), Scoring(scale=0.3))
     key, value = (part.repeat_interleave(4 // key_heads, dim=1) for part in (key, value))
     weights = (0.3 * query @ key.mT).masked_fill(~visible, -torch.inf).softmax(-1)
     expected = weights @ value

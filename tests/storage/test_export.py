@@ -114,14 +114,14 @@ def test_wrapping_changes_no_weight_and_markers_start_at_the_mean_embedding():
 
 @pytest.mark.parametrize(
     ("family", "cause"),
-    [("gemma2", "softcapping"), ("cohere", "logit_scale"), ("bloom", "AttentionInterface"), ("bert", "linear LM head")],
+    [("bert", "linear LM head")],
 )
 def test_unsupported_backbones_fail_at_construction(family, cause):
     with pytest.raises(ValueError, match=f"not supported as a backbone.*{cause}"):
         LatentCoTForCausalLM.from_backbone(make_backbone(family))
 
 
-@pytest.mark.parametrize("family", ["mamba", "t5"])
+@pytest.mark.parametrize("family", ["t5", "vit"])
 def test_a_config_is_refused_before_its_weights_are_looked_for(tmp_path, family):
     AutoConfig.for_model(family).save_pretrained(tmp_path)
     with pytest.raises(ValueError, match=f"{family} is not supported"):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from ...engine import run_trunk
+from ...engine import run_trunk, token_inputs
 from ...losses.policy import gaussian_log_probs
 from ...losses.precision import upcast
 from ...model import LatentCoTForCausalLM
@@ -68,9 +68,8 @@ class PolicyModule(TrainingModule):
     def forward(self, batch: RolloutBatch) -> Outputs:
         student = self.student
         before = batch["stops"]["index"]
-        embeds = student.get_input_embeddings()(batch["trunk"]["ids"])
-        embeds = embeds.index_copy(0, before + 1, batch["latents"].to(embeds.dtype))
-        states = run_trunk(student.backbone, batch["trunk"], embeds)
+        inputs = token_inputs(student.backbone, batch["trunk"]["ids"]).with_vectors(before + 1, batch["latents"])
+        states = run_trunk(student.backbone, batch["trunk"], inputs)
 
         mean, log_std = map(upcast, cast(GaussianHead, student.projector).distribution(states.index_select(0, before)))
         density = gaussian_log_probs(upcast(batch["latents"]) / student.config.embedding_scale, mean, log_std)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ...data import Row
-from ...engine import Packing, Targets, pack, run_trunk
+from ...engine import Packing, Targets, pack, run_trunk, token_inputs
 from ...losses.cross_entropy import CHUNK_ELEMENTS
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import adapt_embeddings, add_adapters
@@ -112,9 +112,9 @@ class CompressionModule(TrainingModule):
         """The ids and the shares, each (M, K), of the batch's latents."""
         encoder: PreTrainedModel = self.heads["encoder"]
         table = self.student.get_input_embeddings().weight.detach()
-        embeds = encoder.get_input_embeddings()(batch["encoder"]["ids"])
-        embeds = embeds.index_put((batch["marks"],), self.heads.get_parameter("mark.weight").to(embeds.dtype))
-        states = run_trunk(encoder, batch["encoder"], embeds).index_select(0, batch["marks"])
+        marks = self.heads.get_parameter("mark.weight").expand(len(batch["marks"]), -1)
+        inputs = token_inputs(encoder, batch["encoder"]["ids"]).with_vectors(batch["marks"], marks)
+        states = run_trunk(encoder, batch["encoder"], inputs).index_select(0, batch["marks"])
         # Chosen without a graph and then scored again, so that no full row of logits is kept.
         parts = states.detach().to(table.dtype).split(max(CHUNK_ELEMENTS // len(table), 1))
         ids = torch.cat([(part @ table.T).topk(self.student.config.mixture_top_k).indices for part in parts])
@@ -122,9 +122,9 @@ class CompressionModule(TrainingModule):
 
     def forward(self, batch: CompressionBatch) -> Outputs:
         backbone = self.student.backbone
-        embeds = backbone.get_input_embeddings()(batch["decoder"]["ids"])
-        embeds = embeds.index_put((batch["slots"],), mix_embeddings(backbone, *self.soft_labels(batch)))
-        return {"ce": self.cross_entropy(run_trunk(backbone, batch["decoder"], embeds), batch["targets"])}
+        latents = mix_embeddings(backbone, *self.soft_labels(batch))
+        inputs = token_inputs(backbone, batch["decoder"]["ids"]).with_vectors(batch["slots"], latents)
+        return {"ce": self.cross_entropy(run_trunk(backbone, batch["decoder"], inputs), batch["targets"])}
 
 
 class CompressionTrainer(LatentSFTBase):

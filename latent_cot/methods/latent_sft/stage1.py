@@ -28,6 +28,7 @@ from ...model import LatentCoTForCausalLM
 from ...model.adapters import plain_copy
 from ...model.merging import unload_adapters
 from ...model.weights import collect_tensors
+from ...portable.backbone import decoder_of
 from ...storage import Run
 from ...storage.checkpoint import load_trained_tensors
 from ...training.resuming import check_identity
@@ -45,7 +46,7 @@ def _untrained(model: LatentCoTForCausalLM, encoder: Encoder) -> CompressionModu
     decoder.config.update(encoder.inference_settings() | {"method": model.config.method})
     decoder.reset_latent_modules()
     mark = nn.Embedding.from_pretrained(mean, freeze=False)
-    return CompressionModule(decoder, encoder=plain_copy(model.backbone).base_model, mark=mark)
+    return CompressionModule(decoder, encoder=decoder_of(plain_copy(model.backbone)), mark=mark)
 
 
 def _settings(args: LatentSFTConfig, folder: Path) -> LatentSFTConfig:

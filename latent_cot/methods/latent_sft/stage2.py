@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ...data import Row
-from ...engine import pack, run_trunk, targets
+from ...engine import is_packed, pack, run_trunk, targets, token_inputs
 from ...errors import LatentCoTError
 from ...folders.run_folder import STAGES
 from ...model import LatentCoTForCausalLM
 from ...model.adapters import add_adapters, has_adapters
 from ...model.merging import unload_adapters
 from ...model.weights import count_parameters
+from ...portable.backbone import decoder_of
 from ...portable.feedback import mix_embeddings
 from ...training import Batch, Counts, Loss, Outputs, TrainingModule, token_mean
 from ...training.lean_layers import use_lean_layers
@@ -54,9 +55,9 @@ class LatentSFTModule(TrainingModule):
         backbone = self.student.backbone
         ids = batch["soft_ids"]
         shares = batch["soft_shares"]
-        embeds = backbone.get_input_embeddings()(batch["trunk"]["ids"])
-        embeds = embeds.index_put((batch["slots"],), mix_embeddings(backbone, ids, shares))
-        states = run_trunk(backbone, batch["trunk"], embeds)
+        latents = mix_embeddings(backbone, ids, shares)
+        inputs = token_inputs(backbone, batch["trunk"]["ids"]).with_vectors(batch["slots"], latents)
+        states = run_trunk(backbone, batch["trunk"], inputs)
         soft_ce = self.token_loss(states.index_select(0, batch["slots"] - 1), ids, shares)
         return {"ce": self.cross_entropy(states, batch["targets"]), "kl": soft_ce - torch.special.entr(shares).sum(-1)}
 
@@ -70,6 +71,11 @@ class LatentSFTTrainer(LatentSFTBase):
     has_earlier_stages = True
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        if not is_packed(model.backbone):
+            raise LatentCoTError(
+                "latent_sft needs attention masks of its own, which only the packed engine follows. Use another "
+                f"method or backbone. {self.engine_choice}"
+            )
         if quantisation(model):
             raise LatentCoTError(
                 "latent_sft merges its adapters between runs, which needs weights that are not quantised."
@@ -79,7 +85,7 @@ class LatentSFTTrainer(LatentSFTBase):
         return LatentSFTModule(model)
 
     def extra_parameters(self) -> dict[str, int]:
-        named = self.model.backbone.base_model.named_parameters()
+        named = decoder_of(self.model.backbone).named_parameters()
         encoder = count_parameters(value for name, value in named if "lora_" not in name)
         return super().extra_parameters() | {"training_parameters": encoder + self.model.config.hidden_size}
 

@@ -90,11 +90,18 @@ def _cache_is_exact(subject: Subject) -> bool:
     return subject.agree(torch.cat(states, dim=1)[1::2], expected)
 
 
+def _lists_last_state(subject: Subject) -> bool:
+    """Whether `hidden_states` ends with the last state. `generate` gives the latents' states in no other way."""
+    ids = torch.tensor([subject.tokens(3)])
+    output = decoder_of(subject.backbone)(input_ids=ids, use_cache=False, output_hidden_states=True)
+    return torch.equal(output.hidden_states[-1], output.last_hidden_state)
+
+
 def _measure_cache(checked: list[Subject]) -> str:
     config = checked[0].backbone.config
     try:
         is_known = set(getattr(config, "layer_types", None) or ()) <= CACHED_LAYER_TYPES
-        if not is_known or not all(map(_cache_is_exact, checked)):
+        if not is_known or not _lists_last_state(checked[0]) or not all(map(_cache_is_exact, checked)):
             return "none"
     except FAMILY_ERRORS:
         return "none"

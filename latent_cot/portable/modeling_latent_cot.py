@@ -100,6 +100,10 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     def init_weights(self) -> None:
         """Do nothing: the backbone comes initialised, and the new modules keep torch's defaults."""
 
+    def initialize_weights(self) -> None:
+        """After loading, let the backbone fill its buffers. Inside custom code, some would stay raw memory."""
+        self.backbone.initialize_weights()
+
     @classmethod
     def from_pretrained(
         cls, pretrained_model_name_or_path: str | os.PathLike[str] | None, *args: Any, **kwargs: Any

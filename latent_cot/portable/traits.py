@@ -20,7 +20,7 @@ class Traits:
         logit_scale: What the LM head's output is multiplied by.
         logit_cap: If set, logits then become `cap · tanh(logits / cap)`.
         cache: What the backbone's cache holds. `"keys"` is keys and values alone. `"state"` also has a recurrent
-            state, which cannot be rewound. `"none"` is a cache that does not give the uncached results in a batch.
+            state, which cannot be rewound. `"none"` is a cache that cannot serve a padded batch exactly.
         measured_with: The version of transformers, where the cache has a state.
     """
 

@@ -323,6 +323,9 @@ class LatentCoTTrainer(Trainer):
 
     def _init_stock_trainer(self, module: TrainingModule, stock_arguments: dict[str, Any]) -> None:
         args = self.args
+        if args.ddp_find_unused_parameters is None and self.engine_choice.name == "packed":
+            # Elsewhere DDP must search: sparse attention's indexer, for one, gets no gradient.
+            args.ddp_find_unused_parameters = False
         stock_arguments["data_collator"] = Collator(
             self.batch_layout(module.student),
             counts_tokens=args.include_num_input_tokens_seen != "no",

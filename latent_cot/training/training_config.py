@@ -123,8 +123,6 @@ class LatentCoTTrainingConfig(TrainingArguments):
         if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
             self.metric_for_best_model = "accuracy"
         turn_off_ignored_fields(self)
-        if self.ddp_find_unused_parameters is None:  # type: ignore[has-type]
-            self.ddp_find_unused_parameters = False
         if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
             self.ddp_broadcast_buffers = False
         super().__post_init__()

@@ -12,7 +12,8 @@ from transformers import AutoModel, GenerationConfig
 
 from latent_cot import load_model
 from latent_cot.methods import METHODS
-from tests.distributed.worker import EVALUATION, ROWS
+from tests import families
+from tests.distributed.worker import EVALUATION, FAMILIES, ROWS
 from tests.helpers import (
     DEVICE,
     SUMS,
@@ -36,6 +37,8 @@ RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora", "ddp-colar_grpo-lor
 OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
 IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_offload")]
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
+NEW_FAMILIES = [f"{backend}-pmps-lora-{family}" for family in ("qwen3_5", "gemma4") for backend in ("ddp", "zero3")]
+NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero3-pmps-lora-gemma4-bf16-checkpointing"]
 CASES = [
     # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
     "zero3-pmps-still",
@@ -45,7 +48,10 @@ CASES = [
     *("ddp-pmps-lora-parallel", "zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-compiled"),
     *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
     *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower", "ddp-pmps-readout", "zero3-pmps-readout"),
+    *NEW_FAMILIES,
 ]
+# The indexer of its sparse attention gets no gradient.
+UNUSED = "ddp-pmps-lora-qwen4_text"
 
 
 @pytest.fixture(scope="module")
@@ -53,11 +59,13 @@ def folder(tmp_path_factory, trained):
     folder = tmp_path_factory.mktemp("ranks")
     save_backbone(folder / "llama", "llama", tie_word_embeddings=False)
     save_backbone(folder / "gpt2", "gpt2")
+    for family in FAMILIES[1:]:
+        families.save(folder / family, family)
     # With these as further stop tokens, the first rank's answers, 6 and 17, end before the second's.
     stops = [0, *make_tokenizer().encode("67")]
     GenerationConfig(eos_token_id=stops).save_pretrained(shutil.copytree(trained, folder / "trained"))
     launch = ["torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc_per_node", 2]
-    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, timeout=840, env=RANKS)
+    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, UNUSED, timeout=840, env=RANKS)
     return folder
 
 
@@ -86,11 +94,16 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
     + [("zero3-pmps-readout", "ddp-pmps-readout"), ("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
     + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-mux-lora", "ddp-mux-lora")]
+    + [(f"zero3-pmps-lora-{family}", f"ddp-pmps-lora-{family}") for family in ("qwen3_5", "gemma4")]
     + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
     + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],
 )
 def test_one_global_batch_gives_the_same_losses_and_gradient_norms(folder, case, reference):
     assert curves(seen(folder, case)["log"]) == pytest.approx(curves(seen(folder, reference)["log"]), rel=1e-3)
+
+
+def test_ddp_goes_on_where_an_adapter_gets_no_gradient(folder):
+    assert len(seen(folder, UNUSED)["log"]) == 4
 
 
 @pytest.mark.parametrize("case", IN_BF16)

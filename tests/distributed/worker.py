@@ -19,6 +19,7 @@ from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora, wordiness
 # In this order, the first rank's first micro-batch of each step has no chain.
 ROWS = [*RAGGED[:2], *RAGGED[2:4], *SUMS[:4], *RAGGED[:2], *SUMS[2:8]]
 EVALUATION = [*SUMS[:4], RAGGED[3]]
+FAMILIES = ("gpt2", "qwen3_5", "gemma4", "qwen4_text")
 
 DDP_SETTINGS = {
     **{"ddp_find_unused_parameters": True, "ddp_bucket_cap_mb": 1, "ddp_broadcast_buffers": True},
@@ -63,7 +64,7 @@ def run_case(folder, case):
     settings |= {"learning_rate": 1e-5} if "slower" in options else {}
     settings |= {"num_latents": 3, "num_iterations": 2} if "parallel" in options else {}
     settings |= {"torch_compile": True, "torch_compile_backend": "aot_eager"} if "compiled" in options else {}
-    source = "trained" if "still" in options else "gpt2" if "gpt2" in options else "llama"
+    source = "trained" if "still" in options else next((name for name in options if name in FAMILIES), "llama")
     source = "ddp-colar-lora" if method == "colar_grpo" else source
     trainer_class, name = METHODS[method], case.replace("-stopped", "-resumed").removesuffix("-slower")
     trainer = trainer_class(

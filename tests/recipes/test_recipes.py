@@ -12,12 +12,14 @@ from latent_cot.methods import METHODS
 from latent_cot.recipes.demo import pretrained_demo_settings
 from latent_cot.recipes.flags import read_yaml
 from latent_cot.recipes.recipe import Recipe
+from tests import families
 from tests.helpers import ROOT, SMALL, SUMS, make_backbone, make_trainer, write_jsonl
 from tests.real import real_tokenizer
 
 RING = ROOT / "examples/recipes/distilgpt2_ring.yaml"
 RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml") if path != RING)
-FAMILIES = {"gpt2": "gpt2", "Qwen2.5": "qwen2", "Qwen3": "qwen3", "Llama": "llama"}
+FAMILIES = {"gpt2": "gpt2", "Qwen2.5": "qwen2", "Qwen3-": "qwen3", "Llama": "llama"}
+MULTIMODAL = {"Qwen3.5": "qwen3_5", "gemma-4": "gemma4"}
 # The learning rate, batch, epochs, N, K, α_max, λ_proto and λ_d.
 TABLE = {
     "gpt2_gsm8k_aug": [3e-3, 256, 40, 6, 24, 2, 0.5, 1],
@@ -37,6 +39,8 @@ def small(shared, tmp_path_factory):
         sizes = {"vocab_size": len(real_tokenizer(family)), "max_position_embeddings": 1024, "num_hidden_layers": 1}
         make_backbone(family, hidden_size=8, **sizes).save_pretrained(folder / family)
         real_tokenizer(family).save_pretrained(folder / family)
+    for family in MULTIMODAL.values():
+        families.save(folder / family, family)
     for name in ("gsm8k-aug", "math"):
         (folder / name).mkdir()
         rows = load_examples(name, data_dir=shared).take(12).to_list()
@@ -47,7 +51,7 @@ def small(shared, tmp_path_factory):
 @pytest.mark.parametrize("file", RECIPES)
 def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
     settings = read_yaml(ROOT / file)
-    family = next(family for name, family in FAMILIES.items() if name in settings["model_name_or_path"])
+    family = next(family for name, family in (FAMILIES | MULTIMODAL).items() if name in settings["model_name_or_path"])
     backbone = small / family
     if settings["method"] == "colar_grpo":
         extra = {"processing_class": real_tokenizer(family)}

@@ -128,12 +128,12 @@ def test_a_config_is_refused_before_its_weights_are_looked_for(tmp_path, family)
         LatentCoTForCausalLM.from_backbone(tmp_path)
 
 
-def test_a_backbone_that_ignores_positions_is_refused_before_training(tmp_path):
+def test_a_backbone_that_ignores_positions_is_not_packed(tmp_path):
     model = make_model()
     forward = model.backbone.transformer.forward
     model.backbone.transformer.forward = lambda *args, position_ids=None, **kwargs: forward(*args, **kwargs)
-    with pytest.raises(ValueError, match="packed sequences differ"):
-        make_trainer(tmp_path, model)
+    assert "packed sequences differ" in make_trainer(tmp_path, model).engine_choice.reason
+    assert model.backbone.config.latent_cot_traits["cache"] == "none"
 
 
 OWN_FILES = [

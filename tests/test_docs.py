@@ -26,7 +26,6 @@ BACKBONES = {
     "openai-community/gpt2": "gpt2",
     "distilbert/distilgpt2": "gpt2",
     "meta-llama/Llama-3.2-3B-Instruct": "llama",
-    "HuggingFaceTB/SmolLM2-135M-Instruct": "llama",
 }
 
 
@@ -106,7 +105,10 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             assert (target := page.parent / path if path else page).exists(), (page, path)
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if anchor else [""]
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], (
+                page,
+                anchor,
+            )
 
 
 def test_the_api_page_has_every_export_and_the_true_defaults():

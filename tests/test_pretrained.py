@@ -1,7 +1,6 @@
 """Short runs from real pretrained weights. They skip where the weights cannot be had."""
 
 import json
-import math
 
 import pytest
 from peft import LoraConfig
@@ -18,7 +17,7 @@ GENERATE = """
 import sys
 from transformers import AutoModel, AutoTokenizer
 model = AutoModel.from_pretrained(sys.argv[1], trust_remote_code=True)
-tokenizer = AutoTokenizer.from_pretrained(sys.argv[1])
+tokenizer = AutoTokenizer.from_pretrained(sys.argv[1], trust_remote_code=True)
 ids = model.generate_latent(**tokenizer(sys.argv[2], return_tensors="pt"), max_new_tokens=8)
 print(repr(tokenizer.decode(ids[0], skip_special_tokens=True)))
 """
@@ -28,7 +27,7 @@ def test_the_papers_gpt2_recipe_goes_from_launch_to_server(cli, shared, tmp_path
     rows = write_jsonl(tmp_path / "train.jsonl", load_examples("gsm8k-aug", data_dir=shared).take(4))
     folder = tmp_path / "run"
     flags = ["--model_name_or_path", real_weights("openai-community/gpt2"), "--dataset_name", rows]
-    flags += ["--max_steps", 2, "--effective_batch_size", 2, "--save_strategy", "no", "--validation_size", 0]
+    flags += ["--max_steps", 2, "--effective_batch_size", 2, "--save_strategy", "no"]
     recipe = ROOT / "examples/recipes/gpt2_gsm8k_aug.yaml"
     run("accelerate", "launch", "--num_processes", 1, "examples/run_pmps.py", recipe, *flags, "--output_dir", folder)
 
@@ -47,35 +46,31 @@ def test_the_papers_gpt2_recipe_goes_from_launch_to_server(cli, shared, tmp_path
 def test_the_pretrained_demo_scores_its_task_and_ends_with_a_read_out(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("latent_cot.data.builtin.tasks.SIZES", {"train": 8, "validation": 2, "test": 3})
     flags = ["--model_name_or_path", real_weights("distilbert/distilgpt2"), "--max_steps", 1, "--save_strategy", "no"]
-    flags += ["--per_device_train_batch_size", 2, "--max_new_tokens", 6]
+    flags += ["--per_device_train_batch_size", 2, "--max_new_tokens", 6, "--validation_size", 2]
     output = cli("demo", "--pretrained", "--seed", 3, "--output_dir", tmp_path, *flags)
     assert "With another question's latents" in output and "latent 2" in output.partition("Try: ")[2]
     assert "ring" in json.dumps(json.loads((tmp_path / "eval_results.json").read_text()))
 
 
-CAPITALS = {"France": "Paris", "Italy": "Rome", "Japan": "Tokyo", "Spain": "Madrid"}
-LOOKUPS = [{"question": f"{land}:", "steps": [city], "answer": city} for land, city in CAPITALS.items()]
+FRUITS = {"France": "lemon", "Italy": "plum", "Japan": "pear", "Spain": "cherry"}
+LOOKUPS = [{"question": f"{land}:", "steps": [fruit], "answer": fruit} for land, fruit in FRUITS.items()]
 
 
 @pytest.mark.parametrize("are_used", [True, False])
 def test_the_warning_and_the_verdict_tell_used_latents_from_ignored_ones(tmp_path, caplog, are_used):
-    model = LatentCoTForCausalLM.from_backbone(real_weights("distilbert/distilgpt2"), num_latents=2)
-    if not are_used:
-        # Every question gets the same latents, so the answer has to come from the question alone.
-        model.projector.norm.weight.data.zero_()
-        model.projector.norm.weight.register_hook(lambda gradient: 0 * gradient)
-    settings = {"max_steps": 30, "learning_rate": 2e-3, "per_device_train_batch_size": 4, "drop_last_step": False}
-    settings |= {"disable_dropout": True, "eval_strategy": "steps", "eval_steps": 30, "max_new_tokens": 6}
-    if are_used:
-        settings |= {"readout_weight": 1, "shift_readout": True, "input_readout_weight": 1, "projector_gain": 0.13}
+    """With adapters, the backbone learns four answers by heart. Frozen, it can be told them only through a latent."""
+    model = LatentCoTForCausalLM.from_backbone(real_weights("distilbert/distilgpt2"), num_latents=1)
+    model.backbone.requires_grad_(False)
+    adapters = None if are_used else LoraConfig(r=8, lora_alpha=16)
+    steps = 50 if are_used else 25
+    settings = {"max_steps": steps, "learning_rate": 2e-3, "per_device_train_batch_size": 4, "drop_last_step": False}
+    settings |= {"disable_dropout": True, "eval_strategy": "steps", "eval_steps": steps, "max_new_tokens": 6}
     extra = {"processing_class": None, "eval_dataset": LOOKUPS}
-    adapters = LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")
     trainer = make_trainer(tmp_path, model, "codi", LOOKUPS, adapters, extra, **settings)
     trainer.train()
 
     metrics = next(line for line in trainer.state.log_history if "eval_swap_gap" in line)
-    print(metrics)
-    assert metrics["eval_accuracy"] == 1 and math.isfinite(metrics["eval_swap_gap"])
+    assert (metrics["eval_swap_gap"] > 0.5) == are_used
     assert ("The model ignores its latents" in caplog.text) != are_used
     found = inspect_model(trainer.model.student.eval(), trainer.processing_class, load_examples(LOOKUPS))
     assert verdict(found["interventions"]).startswith("It ignores") != are_used

@@ -15,7 +15,7 @@ from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedM
 from .key_buffers import fill_slots, new_buffer
 from .layer_settings import LayerSettings, Scoring, with_true_temperature
 from .layout import Fork, Packing
-from .sdpa import as_bias, attention
+from .sdpa import as_bias, attention, needs_bias
 
 IMPLEMENTATION = "latent_cot"
 # For each layer, the branch's buffers of keys and of values.
@@ -78,14 +78,14 @@ def _attend_trunk(tokens: Tensor, num_heads: list[int], trunk: Packing, plan: Pl
     outputs = []
     for number, (query, key, value) in enumerate(_to_buckets(tokens, trunk, num_heads)):
         width = key.shape[2]
-        needs_mask = "masks" in trunk or not layer.reach.covers(width)
-        bias_key = (number, layer.reach, query.shape, key.shape)
+        needs_mask = "masks" in trunk or not layer.reach.covers(width) or needs_bias(query, layer.scoring)
+        bias_key = (number, layer.bias_kind, query.shape, key.shape)
         if needs_mask and bias_key not in plan.biases:
             positions = torch.arange(width, device=key.device)[None]
             visible = layer.reach.visible(positions, positions)
             if "masks" in trunk:
                 visible = visible & trunk["masks"][number]
-            plan.biases[bias_key] = as_bias(visible, query, key)
+            plan.biases[bias_key] = as_bias(visible, query, key, layer.scoring)
         outputs.append(attention(query, key, value, plan.biases.get(bias_key), layer.scoring))
     return _to_packed(outputs, trunk)
 
@@ -102,9 +102,9 @@ def _attend_branch(
     if layer.number not in plan.memory:
         plan.memory[layer.number] = keys, values
 
-    bias_key = (layer.reach, query.shape[1], keys.shape[1])
+    bias_key = (layer.bias_kind, query.shape[1], keys.shape[1])
     if bias_key not in plan.biases:
-        plan.biases[bias_key] = as_bias(layer.reach.visible(places.queries, places.keys), query, keys)
+        plan.biases[bias_key] = as_bias(layer.reach.visible(places.queries, places.keys), query, keys, layer.scoring)
     output = attention(query, keys, values, plan.biases[bias_key], layer.scoring)
     if plan.tail is None:
         return output.transpose(1, 2).flatten(0, 1)
@@ -147,9 +147,11 @@ def _attend_unplanned(
     scoring = Scoring.of(query, kwargs)
     if scoring.is_fusable:
         return AttentionInterface()["sdpa"](module, query, key, value, mask, **kwargs)
-    if mask is None and query.shape[2] == 1:
-        mask = query.new_ones(1, 1, 1, key.shape[2], dtype=torch.bool)
-    bias = None if mask is None else as_bias(mask, query, key)
+    if mask is None:
+        # SDPA reads no mask as causal, except that a single query sees every key.
+        mask = query.new_ones(1, 1, query.shape[2], key.shape[2], dtype=torch.bool)
+        mask = mask.tril() if query.shape[2] > 1 else mask
+    bias = as_bias(mask, query, key, scoring)
     return attention(query, key, value, bias, scoring).transpose(1, 2).contiguous(), None
 
 

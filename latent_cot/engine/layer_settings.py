@@ -58,6 +58,11 @@ class LayerSettings(NamedTuple):
     reach: Reach
     scoring: Scoring
 
+    @property
+    def bias_kind(self) -> tuple[Reach, float, bool]:
+        """Layers that are equal in this, and in their shapes, have the same mask."""
+        return self.reach, self.scoring.dropout, self.scoring.is_fusable
+
     @classmethod
     def of(cls, module: nn.Module, query: Tensor, arguments: dict[str, Any]) -> "LayerSettings":
         """From an attention module, and the keyword arguments with which it calls the attention function."""

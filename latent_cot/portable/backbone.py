@@ -1,6 +1,7 @@
 """The two ends of a backbone: how tokens and vectors go in, and how states come out as logits."""
 
 import inspect
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -22,13 +23,13 @@ def decoder_of(backbone: PreTrainedModel) -> PreTrainedModel:
 
 
 @cache
-def _takes_positions(kind: type[PreTrainedModel]) -> bool:
-    return "position_ids" in inspect.signature(kind.forward).parameters
+def _takes_positions(forward: Callable[..., object]) -> bool:
+    return "position_ids" in inspect.signature(forward).parameters
 
 
 def position_inputs(backbone: PreTrainedModel, positions: Tensor) -> dict[str, Tensor]:
     """The decoder's argument for positions (batch, length), unless it has no use for them."""
-    return {"position_ids": positions} if _takes_positions(type(decoder_of(backbone))) else {}
+    return {"position_ids": positions} if _takes_positions(type(decoder_of(backbone)).forward) else {}
 
 
 def embedded_inputs(backbone: PreTrainedModel, embeds: Tensor, ids: Tensor) -> dict[str, Tensor]:

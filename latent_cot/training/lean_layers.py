@@ -11,10 +11,10 @@ from torch.nn import functional as F
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
+from ..engine.dropout_masks import drop, is_slow_to_draw, masked
 from ..losses.precision import upcast
 from ..model.weights import isolated_init, shape_of
 from ..portable.views import eval_view
-from .dropout_masks import drop, is_slow_to_draw, masked
 from .lean_lora import LeanLoraLinear
 
 

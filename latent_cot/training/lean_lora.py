@@ -10,7 +10,7 @@ from peft.tuners import lora
 from torch import Tensor
 from torch.nn import functional as F
 
-from .dropout_masks import drop
+from ..engine.dropout_masks import drop
 
 # Passes wait for one product until they have this many rows, which bounds the memory that waiting takes.
 MOST_WAITING_ROWS = 512

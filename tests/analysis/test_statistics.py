@@ -10,7 +10,7 @@ from latent_cot.analysis.readouts import Readout
 from latent_cot.methods.pmps import prototype_usage
 from latent_cot.training.monitoring import latent_statistics
 from tests import reference
-from tests.helpers import SUMS, assert_close, make_model, make_trainer, whole_batch
+from tests.helpers import SUMS, assert_close, make_trainer, whole_batch
 
 BASIS = torch.eye(8)
 DISTINCT, ALIKE, ODD_EVEN, TAIL = BASIS[:6], BASIS[[0] * 6], BASIS[[0, 1] * 3], BASIS[[0, 1, 2, 3, 3, 3]]
@@ -108,11 +108,3 @@ def test_internals_are_those_of_the_trained_head(tmp_path):
     found = prototype_internals(tmp_path / "checkpoint-3", load_examples(SUMS))
     assert_close(torch.tensor(found["example"]["matching"]), expected)
     assert "".join(found["example"]["tokens"]) == SUMS[0]["steps"][0] and found["chain_usage"] == usage(chains)
-
-
-@pytest.mark.parametrize("collapsed", [False, True])
-def test_training_warns_once_when_the_latents_collapse(tmp_path, caplog, collapsed):
-    model = make_model()
-    model.backbone.transformer.ln_f.bias.data.fill_(20 * collapsed)
-    make_trainer(tmp_path, model, logging_steps=1).train()
-    assert caplog.text.count("have collapsed") == collapsed

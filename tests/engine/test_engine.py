@@ -96,14 +96,18 @@ def test_checkpointing_frees_the_stored_keys_after_the_backward_pass():
 
 
 @pytest.mark.parametrize(("rows", "key_heads"), [(1, 4), (3, 4), (3, 2)])
-def test_attention_with_grouped_keys_and_a_mask_is_the_formula(rows, key_heads):
+@pytest.mark.parametrize("dropout", [0.0, 0.5])
+def test_attention_with_grouped_keys_and_a_mask_is_the_formula(rows, key_heads, dropout):
+    scoring = Scoring(scale=0.3, dropout=dropout)
     torch.manual_seed(0)
     query, key, value = qkv = [torch.randn(3, heads, 5, 8, requires_grad=True) for heads in (4, key_heads, key_heads)]
     visible, probe = (torch.rand(rows, 1, 5, 5) < 0.7) | torch.eye(5).bool(), torch.randn(3, 4, 5, 8)
-    actual = attention(query, key, value, as_bias(visible, query, key), Scoring(scale=0.3))
+    torch.manual_seed(1)
+    actual = attention(query, key, value, as_bias(visible, query, key, scoring), scoring)
     key, value = (part.repeat_interleave(4 // key_heads, dim=1) for part in (key, value))
     weights = (0.3 * query @ key.mT).masked_fill(~visible, -torch.inf).softmax(-1)
-    expected = weights @ value
+    torch.manual_seed(1)
+    expected = torch.native_dropout(weights, dropout, True)[0] @ value
     assert_close(actual, expected)
     assert_close(*(torch.autograd.grad(output, qkv, probe) for output in (actual, expected)))
 

@@ -35,10 +35,10 @@ FIRST = ["qwen3_5", "gemma4"]
 DETAILS = {"return_dict_in_generate": True, "output_logits": True}
 
 
-def saved(folder, family):
+def saved(folder, family, **overrides):
     if not families.is_installed(family):
         pytest.skip(f"this transformers has no {family}")
-    return families.save(folder / "backbone", family)
+    return families.save(folder / "backbone", family, **overrides)
 
 
 def wrapped(folder, family, **options):
@@ -165,7 +165,7 @@ def test_every_method_trains_and_evaluates_or_is_refused_at_once(tmp_path, famil
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("latent_sft", "colar_grpo")])
 def test_the_packed_engine_equals_the_plain_one_in_every_method(tmp_path, method):
-    source = saved(tmp_path, "gemma4_text")
+    source = saved(tmp_path, "gemma4_text", initializer_range=0.02)
     # A random model's rounding errors grow tenfold with each further latent.
     settings = SMALL.get(method, {}) | {"num_latents": 2}
     losses, found = [], []

@@ -77,7 +77,7 @@ def test_the_chain_may_be_read_from_the_source_of_each_latent_or_from_the_latent
     with torch.device(DEVICE):
         for row in trainer.train_dataset:
             question = reference.embed(model.backbone, row["question_ids"])
-            fed = torch.cat(reference.think(model, row["question_ids"], 3)[2])
+            fed = torch.cat(reference.think(model, row["question_ids"], 3)[2][:3])
             # The last three positions are <bot>, z_1 and z_2.
             sources = reference.run(model.backbone, question, model.markers.weight[:1], fed[:2])[1][-1, -3:]
             states.append(sources if term == "shift_readout" else fed / fed.square().mean(dim=1, keepdim=True).sqrt())

@@ -9,9 +9,9 @@ import torch
 from torch.testing import assert_close
 
 from latent_cot import load_model
+from latent_cot.engine import dropout_masks
 from latent_cot.methods import METHODS
 from latent_cot.recipes.recipe import Recipe
-from latent_cot.training import dropout_masks
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent

@@ -5,9 +5,10 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from latent_cot.engine import dropout_masks
 from latent_cot.methods import METHODS
 from latent_cot.model.adapters import add_adapters
-from latent_cot.training import dropout_masks, lean_lora
+from latent_cot.training import lean_lora
 from latent_cot.training.lean_layers import LeanDropout, use_lean_layers
 from latent_cot.training.lean_lora import LeanLoraLinear
 from tests.helpers import (

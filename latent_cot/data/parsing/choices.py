@@ -86,8 +86,8 @@ def _in_mapping(mapping: Mapping[str, Value]) -> Options | None:
     if len(scores) < len(filled) or not best:
         return None
     # Where several are right, such as `2` and `two`, only the first stays, so that one letter is the answer.
-    texts = [key for key in scores if key not in best[1:]]
-    options = _lettered(texts, right=texts.index(best[0])) or Options(texts, [], "", texts.index(best[0]))
+    kept = [key for key in scores if key not in best[1:]]
+    options = _lettered(kept, right=kept.index(best[0])) or Options(kept, [], "", kept.index(best[0]))
     options.had_several_right = len(best) > 1
     return options
 

@@ -63,7 +63,7 @@ def test_the_wordy_maze_is_the_maze_with_five_tokens_a_step():
         assert {len(tokenizer.encode(step)) for step in row["steps"]} == {5}
 
 
-def test_the_ring_is_one_circle_and_its_test_has_only_the_longest_walks():
+def test_the_ring_is_one_circle_and_each_walk_has_three_passes():
     lengths = {}
     for split in ("train", "test"):
         for row in load_examples("ring", split):
@@ -74,7 +74,7 @@ def test_the_ring_is_one_circle_and_its_test_has_only_the_longest_walks():
             assert row["steps"] == walk[1 : 2 + ["one", "two", "three"].index(count)]
             assert row["answer"] == row["steps"][-1]
             lengths.setdefault(split, set()).add(len(row["steps"]))
-    assert lengths == {"train": {1, 2, 3}, "test": {3}}
+    assert lengths == {"train": {3}, "test": {3}}
 
 
 @pytest.mark.parametrize("name", tasks.TASKS)

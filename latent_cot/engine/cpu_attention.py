@@ -1,0 +1,41 @@
+"""Attention with dropout on a CPU, where torch has no fused kernel, and its substitute copies the keys in every call.
+
+Shapes: R rows (each key head of each example), W queries, S keys, d a head's width.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..losses.precision import upcast
+from .dropout_masks import drop
+
+
+class _AttentionWithDropout(torch.autograd.Function):
+    """Scores are in float32, as a fused kernel keeps them."""
+
+    @staticmethod
+    def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, bias: Tensor, rate: float, scale: float) -> Tensor:
+        with torch.autocast("cpu", enabled=False):
+            scores = torch.baddbmm(bias, upcast(query), upcast(key).mT, alpha=scale)
+            weights = scores.softmax(dim=-1).to(value.dtype)
+            dropped, keep, factor = drop(weights, rate)
+            ctx.save_for_backward(query, key, value, weights, dropped, keep)
+            ctx.scale = scale * factor
+            return dropped.bmm(value)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        query, key, value, weights, dropped, keep = ctx.saved_tensors
+        # With beta=0, the first argument gives only the shape.
+        weight_grads = torch.baddbmm(dropped, upstream, value.mT, beta=0, alpha=ctx.scale).mul_(keep)
+        score_grads = torch.ops.aten._softmax_backward_data(weight_grads, weights, -1, weights.dtype)
+        return score_grads.bmm(key), score_grads.mT.bmm(query), dropped.mT.bmm(upstream), None, None, None
+
+
+def attention_with_dropout(
+    query: Tensor, key: Tensor, value: Tensor, bias: Tensor, rate: float, scale: float
+) -> Tensor:
+    """(R, W, d) from queries of that shape, keys and values (R, S, d), and a float32 `bias` (R or 1, W, S)."""
+    return _AttentionWithDropout.apply(query, key, value, bias, rate, scale)

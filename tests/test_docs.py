@@ -15,12 +15,11 @@ from latent_cot.cli import COMMANDS, serve_command
 from latent_cot.data.builtin import tasks
 from latent_cot.data.builtin.benchmarks import BENCHMARKS
 from latent_cot.serving.launching import Server
+from tests import families
 from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
 
-ORDER = (
-    "guide training data method methods evaluation hub serving inspection api scaling performance results architecture"
-)
+ORDER = "guide training backbones data method methods evaluation hub serving inspection api scaling performance results architecture"
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
@@ -36,6 +35,7 @@ def stand_ins(tmp_path, monkeypatch):
     for name, family in BACKBONES.items():
         make_backbone(family).save_pretrained(name)
         make_tokenizer().save_pretrained(name)
+    families.save("Qwen/Qwen3.5-4B", "qwen3_5")
     for name in BENCHMARKS:
         (folder := tmp_path / "data" / name).mkdir(parents=True)
         write_jsonl(folder / "train.jsonl", SUMS), write_jsonl(folder / "test.jsonl", SUMS[:2])

@@ -19,7 +19,8 @@ from tests import families
 from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
 
-ORDER = "guide training backbones data method methods evaluation hub serving inspection api scaling performance results architecture"
+ORDER = "guide training backbones data method methods evaluation hub serving inspection api scaling performance"
+ORDER += " results architecture"
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",

@@ -39,3 +39,4 @@ eval_strategy: steps
 eval_steps: 100
 save_steps: 100
 save_total_limit: 1
+use_one_gpu: true

@@ -15,6 +15,7 @@ from ..errors import nearest
 COMMANDS = {
     "demo": "Train and evaluate a small model on a synthetic task: offline, or from pretrained weights.",
     "train": "Train from a recipe, from flags, or both.",
+    "doctor": "Check training on this machine's device, precision and launcher, and print a report.",
     "eval": "Score a model on data sets.",
     "generate": "Answer questions.",
     "data": "Print examples as the trainer reads them, as JSON Lines.",

@@ -4,7 +4,6 @@ Shapes: T packed tokens, B examples, W branch positions in a pass, S slots for k
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -30,22 +29,31 @@ class Places(NamedTuple):
     slots: slice | Tensor  # the W slots that this pass fills
 
 
-@dataclass
 class Plan:
     """One pass: trunk tokens, then branch tokens. Either part may be absent.
 
     No slot is ever filled with anything else. Recomputing a layer therefore changes nothing, which makes activation
     checkpointing correct here; an appending cache would be corrupted.
+
+    This is no dataclass, because FSDP copies those among a layer's arguments, and `memory` would be lost.
     """
 
-    trunk: Packing | None = None
-    fork: Fork | None = None
-    places: Places | None = None
-    tail: Packing | None = None  # set if the branch's tokens are packed
-    positions: Tensor | None = None  # (T,) of all the pass's tokens
-    earlier_memory: Memory = field(default_factory=dict)  # as the last pass left it
-    memory: Memory = field(default_factory=dict)  # as this pass leaves it
-    biases: dict[Hashable, Tensor] = field(default_factory=dict)  # masks, shared by the layers that have the same
+    def __init__(
+        self,
+        trunk: Packing | None = None,
+        fork: Fork | None = None,
+        places: Places | None = None,
+        tail: Packing | None = None,
+        earlier_memory: Memory | None = None,
+    ) -> None:
+        self.trunk = trunk
+        self.fork = fork
+        self.places = places
+        self.tail = tail  # set if the branch's tokens are packed
+        self.earlier_memory = earlier_memory or {}  # as the last pass left it
+        self.memory: Memory = {}  # as this pass leaves it
+        self.positions: Tensor | None = None  # (T,) of all the pass's tokens
+        self.biases: dict[Hashable, Tensor] = {}  # masks, shared by the layers that have the same
 
 
 def is_packed(backbone: PreTrainedModel) -> bool:

@@ -79,7 +79,7 @@ def write_errors(staging: Path) -> Iterator[None]:
 
 
 class Run:
-    """A folder, as one rank sees it. All ranks make the same calls; one `writes`, and `wait` is their barrier."""
+    """A folder, as one rank sees it. All ranks make the same calls; one on each disk `writes`, and all `wait`."""
 
     def __init__(
         self, path: str | os.PathLike[str], writes: bool = True, wait: Callable[[], None] = lambda: None
@@ -180,13 +180,13 @@ class Run:
             if later:
                 self._supersede(export_files(self.path) + later, start)
             return
-        if not self.holds_run() and _from_text(resume) is True and start is None:
+        if not self.holds_run() and wants_last(resume) and start is None:
             logger.warning(f"{self.path} holds no checkpoint, so training starts from the beginning.")
         weights = export_files(self.path) + newest_first
         if self._claim == self._run_id():
             if weights:
                 self._supersede(weights, start)
-        elif weights or (self.holds_run() and _from_text(resume) is not True):
+        elif weights or (self.holds_run() and not wants_last(resume)):
             self._put_aside([*weights, *self._stages()], self.path / OVERWRITTEN)
         if (self.path / RUN_FILE).exists():
             _remove(self.path / FROZEN_FILE)
@@ -218,23 +218,27 @@ class Run:
                 _remove(self.path / OVERWRITTEN)
             self.wait()
 
+    def _name_checkpoint(self, staging: Path, step: int) -> None:
+        flush(staging)
+        if (staging / FROZEN_FILE).exists():
+            (staging / FROZEN_FILE).replace(self.path / FROZEN_FILE)
+        if self.holds_model() and self.newest() == self.path:
+            write_json(self.path / AFTER_EXPORT, step)
+        final = self.path / f"checkpoint-{step}"
+        _remove(final)
+        staging.rename(final)
+
     @contextmanager
     def new_checkpoint(self, step: int, limit: int | None = None, best: int | None = None) -> Iterator[Path]:
         """Yield a folder to fill, then name it. The oldest beyond `limit` go, but never it or that of step `best`."""
         with self._staging(".checkpoint") as staging:
             yield staging
             self.wait()
-            if not self.writes:
-                return
-            flush(staging)
-            if (staging / FROZEN_FILE).exists():
-                (staging / FROZEN_FILE).replace(self.path / FROZEN_FILE)
-            if self.holds_model() and self.newest() == self.path:
-                write_json(self.path / AFTER_EXPORT, step)
-            final = self.path / f"checkpoint-{step}"
-            _remove(final)
-            staging.rename(final)
-            if limit is not None and limit > 0:
+            if self.writes:
+                self._name_checkpoint(staging, step)
+            # With a disk each, the old ones go only when every node has the new one.
+            self.wait()
+            if self.writes and limit is not None and limit > 0:
                 checkpoints = self.checkpoints()
                 removable = [path for path in checkpoints if step_of(path) not in (step, best)]
                 for path in removable[: max(len(checkpoints) - limit, 0)]:
@@ -261,6 +265,11 @@ class Run:
                 os.replace(path, self.path / path.name)
             for path in [*stale, staging, self.path / AFTER_EXPORT]:
                 _remove(path)
+
+
+def wants_last(resume: Resume) -> bool:
+    """Whether `resume` asks for the last checkpoint, whichever that is."""
+    return _from_text(resume) is True
 
 
 def _from_text(resume: Resume) -> Resume:

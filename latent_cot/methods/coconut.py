@@ -105,6 +105,8 @@ class CoconutModule(TrainingModule):
         for _ in range(batch["most_latents"]):
             states.append(branch.step(branch.state))
         tail = branch.finish(batch["tail"], [eot], batch["kept_steps"])[-1]
+        # The tail needs only the last step's keys, but FSDP gathers a layer only if its output gets a gradient.
+        tail = tail + 0 * branch.state[0, 0]
         return {"ce": self.cross_entropy(tail, batch["targets"]), "latents": torch.stack(states, dim=1)[:, 1:]}
 
 

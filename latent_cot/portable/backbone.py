@@ -52,7 +52,8 @@ def embedded_inputs(backbone: PreTrainedModel, embeds: Tensor, ids: Tensor) -> d
 def token_logits(backbone: PreTrainedModel, states: Tensor) -> Tensor:
     """The logits (..., V) that the backbone makes of last hidden states (..., D)."""
     traits = Traits.of(backbone.config)
-    logits = backbone.get_output_embeddings()(states)
+    # Under a `device_map` the head may be on another device.
+    logits = backbone.get_output_embeddings()(states).to(states.device)
     if traits.logit_scale != 1:
         logits = logits * traits.logit_scale
     if traits.logit_cap is not None:

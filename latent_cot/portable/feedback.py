@@ -65,7 +65,7 @@ class GaussianHead(nn.Module):
 def mix_embeddings(backbone: PreTrainedModel, ids: Tensor, shares: Tensor) -> Tensor:
     """The weighted sums (M, D) of the input embeddings of tokens (M, K)."""
     embeddings = backbone.get_input_embeddings()(ids)
-    return (embeddings * shares[..., None]).sum(dim=-2).to(embeddings.dtype)
+    return (embeddings * shares[..., None].to(embeddings.device)).sum(dim=-2).to(embeddings.dtype)
 
 
 class Mixture(nn.Module):

@@ -186,17 +186,17 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
     def marker_embeddings(self) -> Tensor:
         """`<bot>` and `<eot>`, (2, D)."""
         assert self.markers is not None
-        return self.markers(torch.arange(2, device=self.device))
+        return self.markers(torch.arange(2, device=self.device)).to(self.device)
 
     def first_guess(self) -> Tensor:
         """The input (D,) that parallel latents start from: the placeholder, or `<bot>` if none was trained."""
         table = self.markers if self.placeholder is None else self.placeholder
         assert table is not None
-        return table(torch.zeros((), dtype=torch.long, device=self.device))
+        return table(torch.zeros((), dtype=torch.long, device=self.device)).to(self.device)
 
     def next_latent(self, state: Tensor) -> Tensor:
         """The inputs (..., D) that follow last hidden states (..., D)."""
-        return self.projector(state, self.backbone)
+        return self.projector(state, self.backbone).to(state.device)
 
     def forward(
         self,

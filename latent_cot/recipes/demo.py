@@ -20,6 +20,7 @@ SETTINGS = {
     "save_steps": 500,
     "save_total_limit": 1,
     "do_eval": True,
+    "use_one_gpu": True,
 }
 # Every latent method gets about one latent for each door.
 METHOD_SETTINGS: dict[str, JSONObject] = {
@@ -57,6 +58,7 @@ PRETRAINED_SETTINGS = {
     "eval_steps": 100,
     "save_steps": 100,
     "save_total_limit": 1,
+    "use_one_gpu": True,
 }
 # The chain has three steps, and the last is dropped: one latent for each of the others.
 WITH_READOUT = {

@@ -18,6 +18,7 @@ def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
     args.place_model_on_device = False  # type: ignore[misc]
     args.push_to_hub = False
     args.deepspeed = args.deepspeed_plugin = None
+    args.use_fsdp = False
     args.report_to = []
     if args.effective_batch_size is not None:
         args.keep_effective_batch(recipe.run.dry_run_devices)

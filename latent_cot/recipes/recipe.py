@@ -94,6 +94,7 @@ class Recipe:
                 "bf16. Training in float32 instead. To keep bf16, pass --bf16 true."
             )
             values["bf16"] = False
+        values["use_one_gpu"] |= run.dry_run
         return cls(run, config_class(**{name: values[name] for name in field_names(config_class)}))
 
     @property

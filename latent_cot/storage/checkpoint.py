@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 import torch
+import xxhash
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
@@ -48,6 +49,12 @@ def _as_module(module: Trainable) -> nn.Module:
 def sample_of(module: nn.Module, names: Collection[str]) -> dict[str, Tensor]:
     """The first values of the named tensors, under the names with which they are stored."""
     return {SAMPLE + name: read_tensor(module, name).flatten()[:8].to("cpu", copy=True) for name in names}
+
+
+def fingerprint(tensors: Mapping[str, Tensor]) -> str:
+    """A short hash of the first values of each tensor."""
+    values = {name: tensor.flatten()[:8].tolist() for name, tensor in sorted(tensors.items())}
+    return xxhash.xxh32_hexdigest(repr(values).encode())
 
 
 def check_fit(place: Path, stored: Mapping[str, Tensor], module: nn.Module, names: Collection[str]) -> None:
@@ -91,6 +98,10 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, SafetensorError) as error:
             cause = first_line(error)
             raise LatentCoTError(f"{path} is not a whole training checkpoint ({cause}). Name another one.") from error
+
+    def fingerprint(self) -> str:
+        """What two copies of one checkpoint have in common."""
+        return f"step {self.about['step']} with the weights {fingerprint(self.tensors)}"
 
     def check_frozen(self, sample: Mapping[str, Tensor]) -> None:
         """Refuse adapters for other frozen weights. The same weights in another dtype pass."""

@@ -137,8 +137,8 @@ def check_placement(model: LatentCoTForCausalLM, adapted: bool, args: TrainingAr
         raise LatentCoTError(f"Weights that {method} has quantised cannot be merged. Use plain ones, or bitsandbytes.")
     if not adapted and not has_adapters(model):
         raise LatentCoTError("Quantised weights cannot train. Pass a peft_config, or --use_peft.")
-    if args.deepspeed_plugin is not None:
-        raise LatentCoTError("Quantised weights are not supported under DeepSpeed. Use DDP, or plain weights.")
+    if args.deepspeed_plugin is not None or args.use_fsdp:
+        raise LatentCoTError("Quantised weights are not supported under DeepSpeed or FSDP. Use DDP, or plain weights.")
 
 
 def choose_what_trains(model: LatentCoTForCausalLM, peft_config: PeftConfig | None) -> None:

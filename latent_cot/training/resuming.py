@@ -37,6 +37,13 @@ RECORDED = (
     "lora_dropout",
     "disable_dropout",
 )
+# Ranks that differed in these would wait for each other in vain.
+IN_STEP = (
+    *("logging_strategy", "logging_steps", "eval_strategy", "eval_steps", "eval_delay", "eval_on_start"),
+    *("save_strategy", "save_steps", "save_only_model", "save_on_each_node", "load_best_model_at_end"),
+    *("per_device_eval_batch_size", "max_new_tokens", "push_to_hub", "hub_strategy", "ignore_data_skip"),
+    *("use_fsdp", "gather_once", "activation_checkpointing", "average_tokens_across_devices"),
+)
 # The adapters' targets show in the tensors' names.
 NOT_COMPARED = (
     "peft_version",
@@ -71,6 +78,12 @@ def check_identity(place: Path, stored: JSONObject, identity: JSONObject, args: 
     for name, value in identity.items():
         if stored.get(name, value) != value and not (name in POSITION and args.ignore_data_skip):
             raise _refusal(place, name, stored[name], value)
+
+
+def shared_settings(args: LatentCoTTrainingConfig) -> JSONObject:
+    """The settings that decide what is learned, or when the ranks must act together."""
+    names = {*RECORDED, *IN_STEP, *args.fixed_on_resume, *args.own_fields()}
+    return {name: value for name, value in args.to_dict().items() if name in names}
 
 
 def changed_settings(

@@ -30,7 +30,6 @@ class SaveOnTerminationCallback(TrainerCallback):
 
     def __init__(self) -> None:
         self.received = self.stopped = False
-        self.group: dist.ProcessGroup | None = None
         self._shield: WorkerShield | None = None
 
     def shield(self) -> WorkerShield:
@@ -43,12 +42,9 @@ class SaveOnTerminationCallback(TrainerCallback):
             self._shield.up.fill_(up)
 
     @contextmanager
-    def listening(self, world_size: int) -> Iterator[None]:
+    def listening(self) -> Iterator[None]:
         """Catch SIGTERM inside the block. Only the main thread can."""
         self.received = self.stopped = False
-        if world_size > 1 and self.group is None:
-            # On the CPU, so that asking the other ranks never waits for a GPU.
-            self.group = dist.new_group(backend="gloo")
         if threading.current_thread() is not threading.main_thread():
             yield
             return
@@ -63,9 +59,10 @@ class SaveOnTerminationCallback(TrainerCallback):
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         """Ask the ranks whether any of them has had the signal."""
         self.stopped = self.received
-        if self.group is not None:
-            votes = torch.tensor(int(self.received))
-            dist.all_reduce(votes, group=self.group)
+        if args.world_size > 1:
+            # In the run's own group. A second one on the CPU need not connect where NCCL does.
+            votes = torch.tensor(int(self.received), device=args.device)
+            dist.all_reduce(votes)
             self.stopped = bool(votes)
         if self.stopped:
             control.should_save = control.should_training_stop = True

@@ -16,15 +16,12 @@ REFUSED = {
     "auto_find_batch_size": "the micro-batch is a hyper-parameter here",
     "batch_eval_metrics": "compute_metrics gets all answers at once",
     "enable_jit_checkpoint": "SIGTERM saves a checkpoint without it",
-    "fsdp": "use DDP or DeepSpeed",
-    "fsdp_config": "use DDP or DeepSpeed",
     "label_smoothing_factor": "no method's loss has it",
     "length_column_name": "lengths are those of the encoded examples",
     "liger_kernel_config": "the engine has its own loss and attention",
     "neftune_noise_alpha": "no method's embeddings have it",
     "optim_target_modules": "the optimisers that need it are untested",
     "parallelism_config": "packed batches cannot be split by tensor or by context",
-    "save_on_each_node": "all ranks must see one output_dir",
     "use_liger_kernel": "the engine has its own loss and attention",
 }
 IGNORED = {
@@ -61,7 +58,7 @@ SUPPORTED = (
     dataloader_drop_last dataloader_num_workers dataloader_pin_memory dataloader_persistent_workers
     dataloader_prefetch_factor dataloader_multiprocessing_context dataloader_in_order
     ddp_find_unused_parameters ddp_bucket_cap_mb ddp_broadcast_buffers ddp_static_graph ddp_backend ddp_timeout
-    deepspeed local_rank do_train do_eval do_predict
+    deepspeed fsdp fsdp_config save_on_each_node local_rank do_train do_eval do_predict
     """.split()  # noqa: SIM905
     )
 )

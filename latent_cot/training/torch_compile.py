@@ -13,7 +13,9 @@ from .module import TrainingModule
 logger = logging.getLogger(__name__)
 
 
-def compiled_step(accelerator: Accelerator, module: TrainingModule, rows: Dataset | None) -> CompiledStep | None:
+def compiled_step(
+    accelerator: Accelerator, module: TrainingModule, rows: Dataset | None, use_fsdp: bool
+) -> CompiledStep | None:
     """Take compiling over from accelerate, which would compile the whole module anew for every batch."""
     plugin = accelerator.state.dynamo_plugin
     deepspeed = accelerator.state.deepspeed_plugin
@@ -24,6 +26,7 @@ def compiled_step(accelerator: Accelerator, module: TrainingModule, rows: Datase
     obstacles = {
         "this method trains without one": not module.takes_steps,
         "ZeRO-3 gathers weights between its layers": deepspeed is not None and deepspeed.zero_stage == 3,
+        "FSDP gathers weights between its layers": use_fsdp,
         "on the plain engine its shape changes with every batch": not is_packed(module.student.backbone),
     }
     reason = next((reason for reason, holds in obstacles.items() if holds), None)

@@ -1,14 +1,16 @@
 """The base trainer. A method adds a batch layout, a module that runs the passes, and `compute_loss`.
 
-`Trainer` has no public hooks for checkpoints and samplers, so the last section overrides four private ones.
+`Trainer` has no public hooks for checkpoints and samplers, so the last section overrides private ones.
 """
 
 import copy
 import logging
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -24,6 +26,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Sampler
 from transformers import PreTrainedTokenizerBase, Trainer, TrainerCallback, TrainerControl, set_seed
+from transformers.trainer import OPTIMIZER_NAME, SCHEDULER_NAME
 from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from ..data import DataSource, Encoder, Row, TextFormat
@@ -38,9 +41,9 @@ from ..model.exporting import card_in, name_in_card
 from ..model.weights import count_parameters, gathered
 from ..portable.modeling_latent_cot import CARD
 from ..storage import Checkpoint, Run, export, publishing
-from ..storage.checkpoint import CheckpointWriter, check_fit, load_trained_tensors
+from ..storage.checkpoint import CheckpointWriter, check_fit, fingerprint, load_trained_tensors
 from ..storage.restoring import check_round_trip
-from . import model_setup, resuming
+from . import model_setup, ranks, resuming, zero
 from .batches import Batch, Collator, Counts, LengthGroupedSampler, Loss, Outputs, Terms
 from .corpus import Corpus, LengthLimit
 from .cpu_precision import warn_of_slow_precision
@@ -51,6 +54,7 @@ from .lean_layers import use_lean_layers
 from .module import TrainingModule
 from .monitoring import Meter, latent_statistics, mean_over_ranks
 from .rollback import restored_on_error
+from .sharding import Shards, shard_optimizer_state, whole_optimizer_state
 from .signals import SaveOnTerminationCallback
 from .torch_compile import compiled_step
 from .training_config import LatentCoTTrainingConfig
@@ -83,6 +87,7 @@ class LatentCoTTrainer(Trainer):
     needs_steps: ClassVar[bool] = False  # whether its chains must come as lists of steps
     evaluates_loss: ClassVar[bool] = True  # false where the loss needs labels that only the training examples have
     has_teacher: ClassVar[bool] = False  # whether the same weights also learn to write the chain
+    generates_in_training: ClassVar[bool] = False  # whether its steps run the whole model outside its module
     has_earlier_stages: ClassVar[bool] = False  # whether it overrides `run_earlier_stages`
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
@@ -115,6 +120,7 @@ class LatentCoTTrainer(Trainer):
     _meter_weight: float  # of the micro-batch that `report` is about to be given
     _checkpoint_writer: CheckpointWriter  # made by `train()`
     _saved_step: int | None
+    _shards: Shards | None  # while FSDP trains
 
     def __init__(
         self,
@@ -134,6 +140,7 @@ class LatentCoTTrainer(Trainer):
         self.eval_meter = Meter()
         self._meter_weight = 1.0
         self._saved_step = None
+        self._shards = None
         self._optimizer_was_given = any(kwargs.get("optimizers") or ())
         self._run = Run(self.args.output_dir)
         self._publisher = publishing.Publisher()
@@ -250,6 +257,13 @@ class LatentCoTTrainer(Trainer):
         for name in ("data_collator", "compute_loss_func"):
             if stock_arguments.get(name):
                 raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
+        if self.args.use_fsdp:
+            if "LOCAL_RANK" not in os.environ:
+                raise LatentCoTError("FSDP needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
+            if any(stock_arguments.get("optimizers") or ()) or stock_arguments.get("optimizer_cls_and_kwargs"):
+                raise LatentCoTError("Under FSDP the trainer builds the optimiser on the shards. Leave yours out.")
+            if self.generates_in_training:
+                raise LatentCoTError(f"{self.method} generates in every step, which needs whole weights. Use DDP.")
         if self.args.deepspeed and "LOCAL_RANK" not in os.environ:
             raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
 
@@ -339,7 +353,11 @@ class LatentCoTTrainer(Trainer):
             processing_class=module.student.tokenizer,
             **stock_arguments,
         )
-        module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset)
+        module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset, args.use_fsdp)
+        if self.is_deepspeed_enabled:
+            module.register_load_state_dict_post_hook(zero.allow_missing_frozen_weights)
+            if args.gather_once:
+                zero.keep_gathered_weights(args)
         self._run.writes = args.should_save
         self._run.wait = self.accelerator.wait_for_everyone
         watchers = [IgnoredLatentsCallback(self._measure_training_rows)] if self.has_teacher else []
@@ -361,6 +379,9 @@ class LatentCoTTrainer(Trainer):
         own_schedule = args.sets_schedule and not self._optimizer_was_given
         changes = resuming.changed_settings(checkpoint, args, adapters, own_schedule)
         check_fit(checkpoint.path, checkpoint.tensors, self.model, self.model.trained_tensors())
+        if self.is_deepspeed_enabled:
+            with ranks.refusing_together():
+                zero.check_own_shard(checkpoint.path, args.process_index)
 
         stored = LatentCoTConfig.from_pretrained(checkpoint.path)
         encoder = self._make_encoder(self.processing_class, stored)
@@ -374,10 +395,28 @@ class LatentCoTTrainer(Trainer):
         self._on_resume.changes = changes
         self.record.changes = checkpoint.about.get("changes", []) + changes
 
+    def _shared_facts(self) -> JSONObject:
+        """Beside the settings, what must be the same on every rank."""
+        is_single = isinstance(self.eval_dataset, Dataset)
+        evaluation = {"": self.eval_dataset} if is_single else self.eval_dataset or {}
+        return self.run_identity() | {
+            "the prompt": self.encoder.prompt.to_settings(),
+            "the number of training examples": len(self.train_dataset),
+            "the numbers of evaluation examples": [len(rows) for rows in evaluation.values()],
+            "the numbers of parameters, and of those that train": self.model.parameter_counts(),
+            "the engine": self.engine_choice.name,
+        }
+
     def _begin_run(self, resume: Resume) -> Path | None:
         """Every check, and only then the first change to the folder. Returns the checkpoint to start from."""
         args = self.args
-        start = self.run.starting_point(resume, args.overwrite_output_dir)
+        ranks.check_agreement(resuming.shared_settings(args) | self._shared_facts())
+        ranks.check_folders(args)
+        resume = ranks.common_resume(self.run, resume)
+        with ranks.refusing_together():
+            start = self.run.starting_point(resume, args.overwrite_output_dir)
+            checkpoint = None if start is None else Checkpoint.read(start)
+        ranks.check_agreement({"the checkpoint": checkpoint and checkpoint.fingerprint()})
         if self.deepspeed is not None:
             raise LatentCoTError(
                 "DeepSpeed trains once in a process. Start the run again, and resume or load it there."
@@ -386,7 +425,7 @@ class LatentCoTTrainer(Trainer):
         self.record = TrainingRecord(self.record.about)
         self.train_meter = Meter()
         self._checkpoint_writer = CheckpointWriter(self.model, self.run.path)
-        checkpoint = None if start is None else Checkpoint.read(start)
+        ranks.check_agreement({"the frozen weights": fingerprint(self._checkpoint_writer.sample)})
         self._saved_step = None if checkpoint is None else checkpoint.about["step"]
         if checkpoint is not None:
             self._adopt_checkpoint(checkpoint)
@@ -419,6 +458,7 @@ class LatentCoTTrainer(Trainer):
         After SIGTERM it saves a checkpoint and raises `SystemExit(143)`.
         """
         resume = self.args.resume_from_checkpoint if resume_from_checkpoint is None else resume_from_checkpoint
+        self._stop_sharding()
         start = self._begin_run(resume)
         if self.lr_scheduler is not None and not self._optimizer_was_given:
             # The stock trainer would go on with the last run's moments and its learning rate.
@@ -426,8 +466,9 @@ class LatentCoTTrainer(Trainer):
         warn_of_slow_precision(self.model.student.dtype, self.accelerator)
         if self.is_deepspeed_enabled:
             self.model.move_buffers(self.args.device)
-        with self._on_termination.listening(self.args.world_size):
+        with self._on_termination.listening(), ranks.explaining_lost_contact(self.run):
             output = super().train(None if start is None else str(start), *args, **kwargs)
+            self._stop_sharding()
 
         self._publisher.wait()
         step = self.state.global_step
@@ -439,6 +480,33 @@ class LatentCoTTrainer(Trainer):
             self.record.results.clear()
         self.update_record()
         return output
+
+    def create_optimizer(self, model: nn.Module | None = None) -> Optimizer:
+        """`Trainer.create_optimizer`. Under FSDP the weights are sharded first, when any checkpoint has been loaded."""
+        if not self.args.use_fsdp or self._shards is not None:
+            return super().create_optimizer(model)
+        self._shards = Shards(self.model, self.accelerator, self.args.gather_once)
+        self.optimizer = None
+        optimizer = super().create_optimizer(self._shards.twin)
+        optimizer.register_load_state_dict_pre_hook(shard_optimizer_state)
+        return optimizer
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
+        """`Trainer.training_step`. Under FSDP, the last micro-batch leaves the weights sharded for the optimiser."""
+        loss = super().training_step(*args, **kwargs)
+        if self._shards is not None and self.accelerator.sync_gradients:
+            self._shards.release()
+        return loss
+
+    def _whole_weights(self) -> AbstractContextManager[None]:
+        """Inside, `self.model` has its weights under FSDP too. Every rank must enter."""
+        return nullcontext() if self._shards is None else self._shards.whole()
+
+    def _stop_sharding(self) -> None:
+        if self._shards is not None:
+            self._shards.gather()
+            self._shards = None
+            self.model_wrapped = self.model
 
     def hyperparameter_search(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not supported: it builds models through `model_init`, past the checks and the heads of the constructor."""
@@ -541,8 +609,9 @@ class LatentCoTTrainer(Trainer):
             return measure_latent_usage(self.model.student, rows, self.args, self.has_teacher)
 
     def _measure_training_rows(self) -> LatentUsage | None:
-        self.model.eval()
-        usage = self._measure_latent_usage(self.train_dataset)
+        with self._whole_weights():
+            self.model.eval()
+            usage = self._measure_latent_usage(self.train_dataset)
         self.model.train()
         return usage
 
@@ -564,7 +633,7 @@ class LatentCoTTrainer(Trainer):
         getattr(self.optimizer, "eval", lambda: None)()
         self.callback_handler.eval_dataloader = dataloader
         # Until training has started DeepSpeed's engine, nothing else gathers what ZeRO-3 has partitioned.
-        with gathered(() if has_engine else self.model.parameters()):
+        with self._whole_weights(), gathered(() if has_engine else self.model.parameters()):
             evaluated = self._evaluate_batches(dataloader, len(rows))
             usage = None if self.args.prediction_loss_only else self._measure_latent_usage(rows)
         output = gather_results(evaluated, len(rows), self)
@@ -582,11 +651,12 @@ class LatentCoTTrainer(Trainer):
     # Exporting and publishing.
 
     def _export(self, folder: Path, **metadata: str | list[str]) -> list[str]:
-        self._check_finite()
         self.update_record()
         run = self.run if folder.resolve() == self.run.path.resolve() else Run(folder, self.run.writes, self.run.wait)
         run.claim_if_empty()
-        return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, metadata)
+        with self._whole_weights():
+            self._check_finite()
+            return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, metadata)
 
     def _upload(
         self,
@@ -668,6 +738,8 @@ class LatentCoTTrainer(Trainer):
             message = f"Training in progress, step {step}"
             upload = self._upload(folder, message, card_in(self.run.path), "Checkpoints are not affected.")
             upload.add_done_callback(publishing.warn_on_failure)
+        elif self.args.should_save:
+            shutil.rmtree(folder)
 
     # The private hooks of `Trainer`.
 
@@ -679,7 +751,29 @@ class LatentCoTTrainer(Trainer):
         seed = args.seed if args.data_seed is None else args.data_seed
         return LengthGroupedSampler(rows, args.examples_per_step, seed)
 
+    def _wrap_model(self, model: nn.Module, *args: Any, **kwargs: Any) -> nn.Module:
+        return super()._wrap_model(model, *args, **kwargs) if self._shards is None else self._shards.twin
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        folder = Path(output_dir)
+        if self.is_deepspeed_enabled:
+            zero.save_engine(self.model_wrapped, folder)
+        elif self._shards is not None:
+            assert self.optimizer is not None
+            state = whole_optimizer_state(self.optimizer, keep=self.args.should_save)
+            if self.args.should_save:
+                torch.save(state, folder / OPTIMIZER_NAME)
+        else:
+            super()._save_optimizer_and_scheduler(output_dir)
+            return
+        if self.args.should_save:
+            torch.save(self.lr_scheduler.state_dict(), folder / SCHEDULER_NAME)
+
     def _save_checkpoint(self, model: nn.Module, trial: None) -> None:
+        with self._whole_weights():
+            self._write_checkpoint()
+
+    def _write_checkpoint(self) -> None:
         args = self.args
         step = self.state.global_step
         callbacks = [*self.callback_handler.callbacks, self.control]
@@ -706,6 +800,7 @@ class LatentCoTTrainer(Trainer):
                 self._save_optimizer_and_scheduler(str(staging))
                 self._save_scaler(str(staging))
                 self._save_rng_state(str(staging))
+                ranks.share_random_states(staging, args)
             resuming.save_trainer_state(self.state, callbacks, staging, final, args.should_save)
         self._saved_step = step
         if args.push_to_hub and args.hub_strategy != "end":
@@ -716,6 +811,7 @@ class LatentCoTTrainer(Trainer):
         load_trained_tensors(checkpoint.path, checkpoint.tensors, self.model)
 
     def _load_best_model(self) -> None:
+        self._stop_sharding()
         if self.is_deepspeed_enabled:
             super()._load_best_model()
         else:

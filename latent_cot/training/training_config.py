@@ -10,6 +10,7 @@ from transformers import TrainingArguments
 
 from ..engine import ENGINES
 from ..errors import LatentCoTError
+from .fsdp_settings import check_fsdp_arguments, take_fsdp_settings
 from .stock_fields import OLD_CHECKPOINTING_NAMES, check_completed_fields, check_fields, turn_off_ignored_fields
 
 POSITIVE = math.ulp(0.0)
@@ -95,6 +96,11 @@ class LatentCoTTrainingConfig(TrainingArguments):
     effective_batch_size: int | None = setting(
         None, "Examples in an optimiser step. Sets gradient_accumulation_steps for any number of devices.", 1
     )
+    use_fsdp: bool = setting(False, "Shard the weights with FSDP2. Also set by fsdp, and by a launcher's FSDP config.")
+    gather_once: bool = setting(
+        False, "Under FSDP2 or ZeRO-3, gather a weight once for all passes of a step. The whole model must then fit."
+    )
+    use_one_gpu: bool = setting(False, "Where one process sees several GPUs, train on the first instead of refusing.")
     overwrite_output_dir: bool = setting(False, "Replace another run's checkpoints and export in output_dir.")
     use_latents: bool | None = switch("Make a plain generate() reason in latents. By default, as the model has it.")
     export_dtype: str | None = setting(
@@ -123,20 +129,34 @@ class LatentCoTTrainingConfig(TrainingArguments):
         if self.load_best_model_at_end and self.metric_for_best_model is None:  # type: ignore[has-type]
             self.metric_for_best_model = "accuracy"
         turn_off_ignored_fields(self)
+        self._take_over_fsdp()
         if self.ddp_broadcast_buffers is None:  # type: ignore[has-type]
             self.ddp_broadcast_buffers = False
         super().__post_init__()
         check_completed_fields(self)
+        if self.use_fsdp:
+            check_fsdp_arguments(self)
         if self.deepspeed and self.world_size > 1:
             import deepspeed
 
             # accelerate skips this on CPU ranks, and ZeRO-3 would load the backbone as if it were alone.
             deepspeed.init_distributed(dist_backend=torch.distributed.get_backend())
+        if self.n_gpu > 1 and self.use_one_gpu:
+            # As transformers itself turns DataParallel off.
+            self._n_gpu = 1
         if self.n_gpu > 1:
             raise LatentCoTError(
                 f"One process sees {self.n_gpu} GPUs, and packed batches cannot be split by DataParallel. Start the "
-                "run with `accelerate launch`, or choose one GPU with CUDA_VISIBLE_DEVICES."
+                "run with `accelerate launch`, or pass --use_one_gpu."
             )
+
+    def _take_over_fsdp(self) -> None:
+        settings = take_fsdp_settings(self)
+        if settings is not None:
+            self.use_fsdp = True
+            self.gather_once |= settings.get("reshard_after_forward") == "false"
+            if settings.get("activation_checkpointing") == "true":
+                self.activation_checkpointing = True
 
     def _check_values(self) -> None:
         for item in fields(self):

@@ -31,6 +31,7 @@ pytestmark = pytest.mark.xdist_group("two_ranks")
 TWO_GPUS = DEVICE == "cuda" and len(gpus := os.environ["TEST_GPUS"].split(",")) > 1
 RANKS = {"CUDA_VISIBLE_DEVICES": ",".join(gpus[:2]) if TWO_GPUS else ""}
 
+ENGINES = ("DeepSpeedEngine", "DistributedDataParallel")
 SAME_AS_DDP = ["zero2-pmps", "zero3-pmps-checkpointing"]
 SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "zero3_offload-pmps-lora"]
 RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora", "ddp-colar_grpo-lora"]
@@ -39,6 +40,8 @@ IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
 NEW_FAMILIES = [f"{backend}-pmps-lora-{family}" for family in ("qwen3_5", "gemma4") for backend in ("ddp", "zero3")]
 NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero3-pmps-lora-gemma4-bf16-checkpointing"]
+WITH_FSDP = ["fsdp-pmps-checkpointing", "fsdp-coconut-lora", "fsdp-pmps-lora-bf16-best"]
+COUNTED = [f"{backend}-pmps-lora{once}-counted" for backend in ("fsdp", "zero3") for once in ("", "-once")]
 CASES = [
     # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
     "zero3-pmps-still",
@@ -48,7 +51,7 @@ CASES = [
     *("ddp-pmps-lora-parallel", "zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-compiled"),
     *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
     *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower", "ddp-pmps-readout", "zero3-pmps-readout"),
-    *NEW_FAMILIES,
+    *(*NEW_FAMILIES, *WITH_FSDP, *COUNTED),
 ]
 # The indexer of its sparse attention gets no gradient.
 UNUSED = "ddp-pmps-lora-qwen4_text"
@@ -80,7 +83,7 @@ def curves(log):
 @pytest.mark.parametrize("case", CASES)
 def test_ranks_end_equal_and_count_each_question_once(folder, case):
     first, second = seen(folder, case), seen(folder, case, 1)
-    assert first["engine"] == ("DistributedDataParallel" if "ddp" in case else "DeepSpeedEngine")
+    assert ("zero" in case, "ddp" in case) == tuple(first["engine"] == name for name in ENGINES)
     assert first["partitioned"] == ("zero3" in case)
     assert_close(first["tensors"], second["tensors"], rtol=0, atol=0)
     assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
@@ -94,6 +97,8 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
     + [("zero3-pmps-readout", "ddp-pmps-readout"), ("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
     + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-mux-lora", "ddp-mux-lora")]
+    + [("fsdp-pmps-checkpointing", "ddp-pmps"), ("fsdp-coconut-lora", "ddp-coconut-lora")]
+    + [("fsdp-pmps-lora-bf16-best", "ddp-pmps-lora-bf16"), *((case, COUNTED[0]) for case in COUNTED[1:])]
     + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
     + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],
 )
@@ -106,6 +111,21 @@ def test_so_it_does_on_a_hybrid_and_with_per_layer_inputs(folder, family):
     """Two steps, because these random models soon amplify rounding."""
     zero3, ddp = (seen(folder, f"{backend}-pmps-lora-{family}")["log"][:2] for backend in ("zero3", "ddp"))
     assert curves(zero3) == pytest.approx(curves(ddp), rel=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["fsdp", "zero3"])
+def test_gather_once_gathers_each_weight_once_in_a_step(folder, backend):
+    assert seen(folder, f"{backend}-pmps-lora-once-counted")["gathers"] == pytest.approx(1, abs=0.01)
+    assert seen(folder, f"{backend}-pmps-lora-counted")["gathers"] > {"fsdp": 6, "zero3": 1.2}[backend]
+
+
+@pytest.mark.parametrize("case", ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora"])
+def test_deepspeeds_files_of_a_lora_run_hold_no_frozen_weight(folder, case):
+    files = list((folder / case).glob("checkpoint-4/global_step4/*model_states.pt"))
+    for file in files:
+        stored = torch.load(file, weights_only=False)
+        assert not stored["frozen_param_fragments"] and stored["module"].keys() == seen(folder, case)["tensors"].keys()
+    assert files
 
 
 def test_ddp_goes_on_where_an_adapter_gets_no_gradient(folder):
@@ -188,7 +208,7 @@ def test_the_zero3_export_is_whole_merged_and_needs_no_deepspeed(folder):
     assert_close(seen(folder, "zero3-pmps-lora")["start"], seen(folder, "ddp-pmps-lora")["start"])
 
 
-@pytest.mark.parametrize("config", ["ddp", "zero3_offload"])
+@pytest.mark.parametrize("config", ["fsdp2", "zero3_offload"])
 def test_accelerate_launches_the_example_with_the_shipped_files(backbone_dir, sums_file, tmp_path, config):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -3,6 +3,8 @@
 A case is `backend-method[-option...]`. All share one launch, because starting the ranks takes longer than a case.
 """
 
+import json
+import math
 import os
 import sys
 from pathlib import Path
@@ -33,12 +35,34 @@ class Stop(TrainerCallback):
         control.should_training_stop |= state.global_step == 2
 
 
+class CountGathers(TrainerCallback):
+    """How many times the last step gathers a model of `size` parameters. By then ZeRO-3 knows the modules' order."""
+
+    def __init__(self, size):
+        self.size = size
+        self.count = 0
+        self.profile = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], record_shapes=True)
+
+    def on_step_begin(self, args, state, control, **kwargs):
+        if state.global_step == 3:
+            self.profile.start()
+
+    def on_pre_optimizer_step(self, args, state, control, **kwargs):
+        if state.global_step == 3:
+            self.profile.stop()
+            events = self.profile.profiler.kineto_results.events()
+            shards = [math.prod(event.shapes()[0]) for event in events if event.name() == "gloo:all_gather"]
+            self.count = args.world_size * sum(shards) / self.size
+
+
 def run_case(folder, case):
     backend, method, *options = case.split("-")
     os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
     unset_hf_deepspeed_config()
     settings = SMALL.get(method, {}) | {
         "deepspeed": str(ROOT / f"examples/deepspeed/{backend}.json") if "zero" in backend else None,
+        "fsdp": backend == "fsdp",
+        "gather_once": "once" in options,
         "activation_checkpointing": "checkpointing" in options,
         "bf16": "bf16" in options,
         "max_steps": 4,
@@ -56,8 +80,17 @@ def run_case(folder, case):
         "save_steps": 2,
         "disable_tqdm": True,
     }
+    if backend == "zero3" and "counted" in options:
+        # As in a model of real size, no weight is small enough to be kept anyway.
+        settings["deepspeed"] = json.loads(Path(settings["deepspeed"]).read_text())
+        limits = {"stage3_param_persistence_threshold": 0, "stage3_max_reuse_distance": 5000}
+        settings["deepspeed"]["zero_optimization"] |= limits
+    if "counted" in options:
+        # Six latents, and a prototype head that is as small beside the backbone as it is in a real model.
+        settings |= {"num_latents": 6, "effective_batch_size": 4, "head_hidden_size": 8, "prototype_dim": 8}
     settings |= DDP_SETTINGS if "options" in options else {}
     settings |= {"train_sampling_strategy": "group_by_length"} if "options" in options else {}
+    settings |= {"eval_strategy": "steps", "eval_steps": 2, "load_best_model_at_end": True} if "best" in options else {}
     settings |= {"readout_weight": 1.0} if "readout" in options else {}
     # Far below what bfloat16 can add to a weight of 1.
     settings |= {"learning_rate": 1e-5, "adam_epsilon": 1e-8} if "gently" in options else {}
@@ -71,12 +104,16 @@ def run_case(folder, case):
         str(folder / source),
         trainer_class.config_class(output_dir=str(folder / name), **settings),
         train_dataset=ROWS,
+        eval_dataset=EVALUATION if "best" in options else None,
         peft_config=lora(init_lora_weights="still" in options) if "lora" in options else None,
         callbacks=[Stop()] if "stopped" in options else [],
         **{"reward_funcs": wordiness} if method == "colar_grpo" else {},
     )
     start = collect_tensors(trainer.model, trainer.model.trained_tensors())
     before = trainer.predict(EVALUATION).metrics["test_accuracy"] if "still" in options else None
+    gathers = CountGathers(trainer.model.parameter_counts()[0])
+    if "counted" in options:
+        trainer.add_callback(gathers)
     trainer.train(str(folder / name / "checkpoint-2") if "slower" in options else "resumed" in options)
     output = trainer.predict(EVALUATION)
     trainer.save_model()
@@ -86,6 +123,7 @@ def run_case(folder, case):
         "engine": type(trainer.model_wrapped).__name__,
         "partitioned": hasattr(trainer.model.get_input_embeddings().weight, "ds_id"),
         "log": [line for line in trainer.state.log_history if "loss" in line],
+        "gathers": gathers.count,
         "start": start,
         "tensors": collect_tensors(trainer.model, trainer.model.trained_tensors(), masters=True),
         "accuracy_before": before,

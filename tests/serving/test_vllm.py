@@ -82,6 +82,19 @@ def test_untested_engines_are_refused_by_name(engine, tmp_path, options, words):
         engine(folder, **options)
 
 
+@pytest.mark.parametrize(("capability", "chosen"), [(7, "TRITON_ATTN"), (9, None), (10, "TRITON_ATTN")])
+def test_flashinfer_is_never_left_to_be_picked(capability, chosen):
+    from vllm.config import AttentionConfig
+
+    from latent_cot.serving.vllm.engine_settings import choose_attention
+
+    settings = AttentionConfig()
+    choose_attention(settings, True, capability)
+    assert (settings.backend and settings.backend.name) == chosen
+    with pytest.raises(ValueError, match="cannot run on FLASHINFER"):
+        choose_attention(AttentionConfig(backend="FLASHINFER"), True, capability)
+
+
 @pytest.mark.parametrize("name", ["gpt2", "qwen3"])
 def test_the_endpoint(tmp_path, name):
     from openai import BadRequestError

@@ -36,6 +36,7 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
     """
 
     method = "colar_grpo"
+    generates_in_training = True
     config_class = CoLaRGRPOConfig
     evaluates_loss = False
     rewards: Rewards

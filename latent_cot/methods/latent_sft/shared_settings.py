@@ -56,6 +56,8 @@ class LatentSFTBase(LatentCoTTrainer):
         args = self.args
         if args.deepspeed_plugin is not None:
             raise LatentCoTError("latent_sft is four runs in one process, which DeepSpeed does not allow. Use DDP.")
+        if args.use_fsdp or args.save_on_each_node:
+            raise LatentCoTError("latent_sft's four runs pass whole files on. Use DDP, with one shared output_dir.")
         if args.mixture_top_k > model.get_input_embeddings().num_embeddings:
             raise LatentCoTError(f"mixture_top_k={args.mixture_top_k} is more than the vocabulary. Lower it.")
         return {

@@ -1,7 +1,9 @@
 """Sets an engine up for latents when it loads an export, or refuses it."""
 
-from vllm.config import VllmConfig
+from vllm.config import AttentionConfig, VllmConfig
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
+from vllm.platforms import current_platform
+from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
 from ...errors import LatentCoTError
 from ...portable import LatentCoTConfig
@@ -10,6 +12,20 @@ from .requests import PLACEHOLDERS
 
 # Greedy, as `generate_latent` is, whatever the backbone's makers chose for chatting.
 SAMPLING = {"temperature": 0.0, "top_p": 1.0, "top_k": 0, "min_p": 0.0, "repetition_penalty": 1.0}
+
+
+# On some GPUs vLLM would take FlashInfer, whose metadata has no block table.
+BACKENDS = ("FLASH_ATTN", "TRITON_ATTN", "FLEX_ATTENTION", "CPU_ATTN", "ROCM_ATTN", "ROCM_AITER_FA")
+
+
+def choose_attention(settings: AttentionConfig, is_cuda: bool, capability: int | None) -> None:
+    """See to it that the attention backend tells each request's blocks, in which the latents' states are kept."""
+    for backend in filter(None, [settings.backend, *getattr(settings, "backend_per_kind", {}).values()]):
+        if backend.name not in BACKENDS:
+            raise LatentCoTError(f"Latents cannot run on {backend.name}. Use --attention-backend TRITON_ATTN.")
+    # On Ampere, Ada and Hopper vLLM prefers FLASH_ATTN, and in float32 it takes TRITON_ATTN.
+    if settings.backend is None and is_cuda and capability not in (8, 9):
+        settings.backend = AttentionBackendEnum.TRITON_ATTN
 
 
 def _check(engine: VllmConfig) -> None:
@@ -53,6 +69,9 @@ class EngineSettings(VerifyAndUpdateConfig):
             # `trust_remote_code` has loaded the export's own class, which the hooks would not know.
             vllm_config.model_config.hf_config = LatentCoTConfig.from_dict(config.to_dict())
         _check(vllm_config)
+        is_cuda = current_platform.is_cuda()
+        capability = current_platform.get_device_capability() if is_cuda else None
+        choose_attention(vllm_config.attention_config, is_cuda, capability and capability.major)
         from .hooks import LatentScheduler, hook_requests
 
         model = vllm_config.model_config

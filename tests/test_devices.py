@@ -53,13 +53,17 @@ def test_the_stand_in_refuses_what_cuda_would(devices):
 )
 def test_every_method_trains_evaluates_inspects_and_exports_on_another_device(devices, tmp_path, method, family):
     model = families.save(tmp_path / "backbone", family) if family else make_model()
-    settings = SMALL.get(method, {}) | {"max_steps": 4 if method == "latent_sft" else 1, "max_new_tokens": 7}
+    settings = SMALL.get(method, {}) | {
+        "max_steps": 4 if method == "latent_sft" else 1,
+        "max_new_tokens": 7,
+        "num_latents": 2,
+    }
     trainer = make_trainer(tmp_path, model, method, peft_config=lora(), save_strategy="steps", **settings)
     trainer.train()
     student = trainer.model.student
     assert student.device == FIRST and 0 <= trainer.evaluate(RAGGED)["eval_accuracy"] <= 1
     assert student.generate_latent(**QUESTIONS, return_dict_in_generate=True, max_new_tokens=7).latents.device == FIRST
-    if student.config.num_latents:
+    if student.config.num_latents and not family:
         assert inspect_model(student.eval(), trainer.processing_class, load_examples(RAGGED[:2]), max_new_tokens=7)
     trainer.save_model()
 

@@ -200,6 +200,8 @@ class LatentCoTForCausalLM(PortableModel):
         plain.tokenizer = self.tokenizer
         plain.stored_tokenizer = self.stored_tokenizer
         plain._card_for = self._card_for  # type: ignore[method-assign]
+        # transformers would save only on the first rank of all, where each node may have a disk of its own.
+        vars(plain)["should_save_on_this_rank"] = lambda is_main_process: is_main_process
         return plain
 
     def card_writer(self) -> Callable[..., str]:
@@ -225,7 +227,8 @@ class LatentCoTForCausalLM(PortableModel):
             # transformers would name the repository after the folder in which the export is staged.
             kwargs.setdefault("repo_id", folder.name)
         # Callers often save on one rank alone, which cannot gather DeepSpeed's float32 copies.
-        export(self, Run(folder, writes=is_main_process), masters=False, **kwargs)
+        is_first = not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+        export(self, Run(folder, writes=is_main_process and is_first), masters=False, **kwargs)
 
     def _upload_modified_files(self, working_dir: str, repo_id: str, *args: Any, **kwargs: Any) -> str:
         """`push_to_hub` uploads all that it has saved, and the list of files is of no use on the Hub."""

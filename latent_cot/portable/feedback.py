@@ -1,7 +1,7 @@
 """How the state at one position becomes the input at the next.
 
-Each module maps states (batch, D) to input embeddings (batch, D). It is handed the backbone on each call rather than
-holding it, so that the backbone's weights are stored once.
+Each module maps states (batch, D) to input embeddings (batch, D). Only `Mixture` needs the backbone. It is handed it on
+each call rather than holding it, so that the backbone's weights are stored once.
 """
 
 import torch
@@ -22,7 +22,7 @@ class Projector(nn.Module):
         self.down = nn.Linear(inner, config.hidden_size)
         self.norm = nn.LayerNorm(config.hidden_size)
 
-    def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
+    def forward(self, state: Tensor, backbone: PreTrainedModel | None = None) -> Tensor:
         inner = nn.functional.gelu(self.up(state.to(self.up.weight.dtype)))
         return self.norm(self.down(inner)).to(state.dtype)
 
@@ -33,7 +33,7 @@ class Identity(nn.Module):
     def __init__(self, config: LatentCoTConfig) -> None:
         super().__init__()
 
-    def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
+    def forward(self, state: Tensor, backbone: PreTrainedModel | None = None) -> Tensor:
         return state
 
 
@@ -54,7 +54,7 @@ class GaussianHead(nn.Module):
         inner = self.body(state.to(self.mean.weight.dtype))
         return self.mean(inner), self.log_std(inner)
 
-    def forward(self, state: Tensor, backbone: PreTrainedModel) -> Tensor:
+    def forward(self, state: Tensor, backbone: PreTrainedModel | None = None) -> Tensor:
         latent, log_std = self.distribution(state)
         temperature = self.config.latent_temperature
         if temperature:

@@ -30,7 +30,7 @@ from .backbone import position_inputs
 from .configuration_latent_cot import CACHE, LatentCoTConfig
 from .context import Context
 from .dispatch import generate_after_latents, wants_latents
-from .feedback import build_feedback
+from .feedback import Mixture, build_feedback
 from .generation import LatentGenerateOutput, decoding_config, generate_latent
 from .latent_steps import EditLatent, LatentSettings
 from .prompt_reader import PromptReader, strip_padding
@@ -196,7 +196,10 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
 
     def next_latent(self, state: Tensor) -> Tensor:
         """The inputs (..., D) that follow last hidden states (..., D)."""
-        return self.projector(state, self.backbone).to(state.device)
+        if isinstance(self.projector, Mixture):
+            # Past the hook of a `device_map`, which would move all its arguments, and so the whole backbone.
+            return Mixture.forward(self.projector, state, self.backbone).to(state.device)
+        return self.projector(state).to(state.device)
 
     def forward(
         self,

@@ -40,7 +40,7 @@ def folder(tmp_path_factory, backbone_dir):
     launchers = [launch(folder / node, backbone_dir, port) for node in NODES]
     try:
         for node, launcher in zip(NODES, launchers, strict=True):
-            assert launcher.wait(500) == 0, (folder / node / "log").read_text()[-5000:]
+            assert launcher.wait(300) == 0, (folder / node / "log").read_text()[-5000:]
     finally:
         for launcher in launchers:
             launcher.terminate()

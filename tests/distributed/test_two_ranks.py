@@ -233,5 +233,6 @@ def test_accelerate_launches_the_example_with_the_shipped_files(backbone_dir, su
     )
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["devices"], record["effective_batch_size"]) == (2, 4)
-    assert (tmp_path / "checkpoint-2/global_step2").is_dir() == (config != "ddp")
+    assert (tmp_path / "checkpoint-2/global_step2").is_dir() == (config != "fsdp2")
+    assert record["settings"]["use_fsdp"] == (config == "fsdp2")
     assert load_model(tmp_path).config.training_record["results"][0]["n"] == 1

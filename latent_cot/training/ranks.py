@@ -89,7 +89,8 @@ def common_resume(run: Run, resume: Resume) -> Resume:
     if not common:
         richest = max(range(len(steps)), key=lambda rank: max(steps[rank], default=0))
         raise LatentCoTError(
-            f"No checkpoint is on every node's disk. Copy output_dir from the node of rank {richest} to the others."
+            f"No checkpoint is on every node's disk. Copy output_dir from the node of rank {richest} to the others. "
+            "Under DeepSpeed, which needs every node's files, give its last checkpoint as the model of a new run."
         )
     return own[max(common)]
 

@@ -356,8 +356,7 @@ class LatentCoTTrainer(Trainer):
         module.compiled_step = compiled_step(self.accelerator, module, self.train_dataset, args.use_fsdp)
         if self.is_deepspeed_enabled:
             module.register_load_state_dict_post_hook(zero.allow_missing_frozen_weights)
-            if args.gather_once:
-                zero.keep_gathered_weights(args)
+            zero.configure(args, self.accelerator.state.deepspeed_plugin.deepspeed_config)
         self._run.writes = args.should_save
         self._run.wait = self.accelerator.wait_for_everyone
         watchers = [IgnoredLatentsCallback(self._measure_training_rows)] if self.has_teacher else []
@@ -757,7 +756,7 @@ class LatentCoTTrainer(Trainer):
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         folder = Path(output_dir)
         if self.is_deepspeed_enabled:
-            zero.save_engine(self.model_wrapped, folder)
+            zero.save_engine(self.model_wrapped, folder, self.args)
         elif self._shards is not None:
             assert self.optimizer is not None
             state = whole_optimizer_state(self.optimizer, keep=self.args.should_save)

@@ -3,27 +3,41 @@
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import gather_object
 from torch import Tensor, nn
-from transformers import TrainingArguments
 
 from ..errors import LatentCoTError
+from ..files import JSONObject
+from .training_config import LatentCoTTrainingConfig
 
 # More parameters than any model has.
 UNLIMITED = 10**13
 
 
-def keep_gathered_weights(args: TrainingArguments) -> None:
-    """Let ZeRO-3 keep a weight for as long as a later pass of the step will use it."""
-    settings = args.deepspeed_plugin.deepspeed_config.get("zero_optimization", {})
-    if settings.get("stage") == 3:
-        settings.update(stage3_max_reuse_distance=UNLIMITED, stage3_max_live_parameters=UNLIMITED)
+def configure(args: LatentCoTTrainingConfig, config: JSONObject) -> None:
+    """Write what the trainer's settings ask for into DeepSpeed's `config`."""
+    stage = config.get("zero_optimization", {})
+    if args.gather_once and stage.get("stage") == 3:
+        # A weight is then kept for as long as a later pass of the step will use it.
+        stage.update(stage3_max_reuse_distance=UNLIMITED, stage3_max_live_parameters=UNLIMITED)
+    if args.save_on_each_node:
+        config.setdefault("checkpoint", {})["use_node_local_storage"] = True
 
 
 def _frozen_names(module: nn.Module) -> set[str]:
     return {name for name, value in module.named_parameters(remove_duplicate=False) if not value.requires_grad}
 
 
-def save_engine(engine: nn.Module, folder: Path) -> None:
+def _complete_on_this_node(folder: Path, writes: bool) -> None:
+    """To load, DeepSpeed wants the first node's `latest`, and every rank's file to exist. It reads only its own."""
+    names = gather_object([path.relative_to(folder) for path in folder.glob("global_step*/*optim_states.pt")])
+    if writes:
+        (folder / "latest").write_text(next(folder.glob("global_step*")).name)
+        for name in names:
+            (folder / name).touch()
+
+
+def save_engine(engine: nn.Module, folder: Path, args: LatentCoTTrainingConfig) -> None:
     """DeepSpeed's own checkpoint, without the frozen weights. It would keep those that have a second name."""
 
     def drop_frozen(module: nn.Module, state: dict[str, Tensor], *_: Any) -> None:
@@ -32,6 +46,8 @@ def save_engine(engine: nn.Module, folder: Path) -> None:
 
     with engine.module.register_state_dict_post_hook(drop_frozen):
         engine.save_checkpoint(str(folder), exclude_frozen_parameters=True)
+    if args.save_on_each_node:
+        _complete_on_this_node(folder, args.should_save)
 
 
 def allow_missing_frozen_weights(module: nn.Module, incompatible_keys: Any) -> None:
@@ -42,7 +58,9 @@ def allow_missing_frozen_weights(module: nn.Module, incompatible_keys: Any) -> N
 
 def check_own_shard(checkpoint: Path, rank: int) -> None:
     """Refuse a checkpoint that lacks this rank's part of the optimiser."""
-    if not any(checkpoint.glob(f"global_step*/*pp_rank_{rank}_mp_rank_*optim_states.pt")):
+    own = checkpoint.glob(f"global_step*/*pp_rank_{rank}_mp_rank_*optim_states.pt")
+    is_sharded = any(checkpoint.glob("global_step*/*optim_states.pt"))
+    if is_sharded and not any(path.stat().st_size for path in own):
         raise LatentCoTError(
             f"{checkpoint} lacks DeepSpeed's files for rank {rank}. Resume on as many devices as before, and with a "
             "disk each, give every node the rank that it had."

@@ -201,7 +201,7 @@ class LatentCoTForCausalLM(PortableModel):
         plain.stored_tokenizer = self.stored_tokenizer
         plain._card_for = self._card_for  # type: ignore[method-assign]
         # transformers would save only on the first rank of all, where each node may have a disk of its own.
-        vars(plain)["should_save_on_this_rank"] = lambda is_main_process: is_main_process
+        plain.should_save_on_this_rank = lambda is_main_process: is_main_process
         return plain
 
     def card_writer(self) -> Callable[..., str]:

@@ -142,7 +142,8 @@ class Doctor:
             "disable_tqdm": True,
         }
         changes |= dict.fromkeys(("push_to_hub", "load_best_model_at_end", "eval_on_start"), False)
-        trainer = Recipe(self.recipe.run, replace(self.recipe.args, **changes | settings)).build_trainer(self.data)
+        changes.update(settings)
+        trainer = Recipe(self.recipe.run, replace(self.recipe.args, **changes)).build_trainer(self.data)
         trainer.remove_callback(PrinterCallback)
         return trainer
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from accelerate import Accelerator
@@ -70,7 +70,7 @@ class Shards:
         """Give the module its whole weights. Every rank calls this."""
         self.release()
         for parameter, shard in self.pairs:
-            parameter.data = shard.full_tensor()
+            parameter.data = cast(DTensor, shard).full_tensor()
         self.is_whole = True
 
     @contextmanager

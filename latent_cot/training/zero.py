@@ -1,7 +1,7 @@
 """What the stock trainer would leave undone under DeepSpeed."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from accelerate.utils import gather_object
 from torch import Tensor, nn
@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from ..errors import LatentCoTError
 from ..files import JSONObject
 from .training_config import LatentCoTTrainingConfig
+
+if TYPE_CHECKING:
+    from deepspeed import DeepSpeedEngine
 
 # More parameters than any model has.
 UNLIMITED = 10**13
@@ -37,7 +40,7 @@ def _complete_on_this_node(folder: Path, writes: bool) -> None:
             (folder / name).touch()
 
 
-def save_engine(engine: nn.Module, folder: Path, args: LatentCoTTrainingConfig) -> None:
+def save_engine(engine: "DeepSpeedEngine", folder: Path, args: LatentCoTTrainingConfig) -> None:
     """DeepSpeed's own checkpoint, without the frozen weights. It would keep those that have a second name."""
 
     def drop_frozen(module: nn.Module, state: dict[str, Tensor], *_: Any) -> None:

@@ -16,7 +16,7 @@ import torch
 from latent_cot.files import versions, write_json
 from tests.benchmarks import launches, sides
 
-PARTS = ("train", "generate", "launches", "parallel", "codi", "growth", "qwen", "memory")
+PARTS = ("train", "generate", "launches", "parallel", "codi", "growth", "qwen", "compiled", "memory")
 
 
 def alternate(function, setup, rounds, names, **options):
@@ -135,6 +135,7 @@ def main():
         "codi": lambda: against_codi(setup("gpt2"), rounds),
         "generate": lambda: generation(setup("gpt2"), rounds, {1: 4, 32: 32} if quick else {1: 8, 32: 64}),
         "launches": lambda: counts(options.data, rounds),
+        "compiled": lambda: launches.compiled(launches.tiny(options.data, "gpt2"), rounds),
         "parallel": lambda: parallel(setup("gpt2"), rounds),
         "growth": lambda: growth(setup("small"), rounds),
         "qwen": lambda: {

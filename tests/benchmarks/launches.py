@@ -58,7 +58,9 @@ def stepper(setup, side):
     if side == "official":
         module = OfficialCODI(setup.backbone(), setup.shape.num_latents, setup.shape.rank).train()
         return lambda rows: (setup.autocast()(module)(rows).backward(), module.zero_grad())
-    trainer = sides.our_trainer(setup, "pmps", SUMS, setup.shape.batch, checkpointing=False)
+    trainer = sides.our_trainer(
+        setup, "pmps", SUMS, setup.shape.batch, checkpointing=False, torch_compile=side == "compiled"
+    )
     module, trainer.current_gradient_accumulation_steps = trainer.accelerator.prepare(trainer.model), 1
     return lambda rows: (trainer.training_step(module, trainer.data_collator(rows)), module.zero_grad())
 
@@ -72,6 +74,8 @@ def answerer(setup, side):
     model = LatentCoTForCausalLM.from_backbone(backbone, shape.num_latents, num_iterations=shape.num_iterations)
     model.config.answer_prefix_ids = setup.tokenizer.encode("The answer is:", add_special_tokens=False)
     lengths = {"min_new_tokens": shape.text_tokens, "max_new_tokens": shape.text_tokens, "pad_token_id": 0}
+    if side == "compiled":
+        model.compile()
     return lambda row: model.generate_latent(torch.tensor([row["question_ids"]]), **lengths)
 
 
@@ -94,3 +98,18 @@ def measure(setup, side, rounds):
     setup = replace(setup, dtype="float32")
     calls = {"step_seconds": (stepper(setup, side), rows[:1]), "answer_seconds": (answerer(setup, side), rows[0])}
     return result | {name: median(setup.seconds(*call) for _ in range(1 + 2 * rounds)) for name, call in calls.items()}
+
+
+def compiled(setup, rounds):
+    """The host's time for a step and an answer on one row. The sides take turns, after a first call that compiles."""
+    setup = replace(setup, dtype="float32")
+    rows = real_rows(setup.data, 1)
+    result = {}
+    for name, make, argument in [("step", stepper, rows), ("answer", answerer, rows[0])]:
+        functions = {side: make(setup, side) for side in ("compiled", "ours", "official")}
+        first = {side: setup.seconds(function, argument) for side, function in functions.items()}
+        turns = [[setup.seconds(function, argument) for function in functions.values()] for _ in range(5 * rounds)]
+        result[name] = dict(zip(functions, map(median, zip(*turns, strict=True)), strict=True))
+        result[name]["seconds_to_compile"] = first["compiled"]
+        print(name, result[name], flush=True)
+    return result

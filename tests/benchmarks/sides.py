@@ -90,7 +90,7 @@ class Setup:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def our_trainer(setup, method, examples, batch, checkpointing):
+def our_trainer(setup, method, examples, batch, checkpointing, **more):
     settings = {
         "per_device_train_batch_size": batch,
         "drop_last_step": setup.shape.train_file in GSM,
@@ -104,7 +104,7 @@ def our_trainer(setup, method, examples, batch, checkpointing):
     }
     model = LatentCoTForCausalLM.from_backbone(setup.backbone(), setup.shape.num_latents)
     with tempfile.TemporaryDirectory() as folder:
-        args = METHODS[method].config_class(folder, **settings)
+        args = METHODS[method].config_class(folder, **settings | more)
         trainer = METHODS[method](
             model,
             args,

@@ -20,7 +20,7 @@ from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, wri
 from tests.importing.test_import import codi
 
 ORDER = "guide training backbones data method methods evaluation hub serving inspection api scaling performance"
-ORDER += " results architecture"
+ORDER += " results architecture installing troubleshooting glossary"
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
@@ -97,6 +97,18 @@ def test_the_example_of_reinforcement_runs(stand_ins, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["shorten_thinking.py", "--output_dir", "runs/shorter"])
     runpy.run_path("examples/shorten_thinking.py", run_name="__main__")
     assert re.search(r"supervised: .* of 8 test.*reinforced: .* latents", capsys.readouterr().out, re.S)
+
+
+def test_the_troubleshooting_page_quotes_real_messages():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("latent_cot/**/*.py"))
+    quoted = re.findall(r"^\| `([^`]+)`", (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8"), re.M)
+    assert quoted and [words for words in quoted if words not in source] == []
+
+
+def test_the_example_that_plots_runs_draws_them(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["plot_runs.py", str(trained), "--output", str(tmp_path / "curves.png")])
+    runpy.run_path(str(ROOT / "examples/plot_runs.py"), run_name="__main__")
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():

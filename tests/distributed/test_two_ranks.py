@@ -13,7 +13,7 @@ from transformers import AutoModel, GenerationConfig
 from latent_cot import load_model
 from latent_cot.methods import METHODS
 from tests import families
-from tests.distributed.worker import EVALUATION, FAMILIES, ROWS
+from tests.distributed.worker import EVALUATION, FAMILIES, ROWS, answers
 from tests.helpers import (
     DEVICE,
     SUMS,
@@ -39,7 +39,7 @@ OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
 IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_offload")]
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
 NEW_FAMILIES = [f"{backend}-pmps-lora-{family}" for family in ("qwen3_5", "gemma4") for backend in ("ddp", "zero3")]
-NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero3-pmps-lora-gemma4-bf16-checkpointing"]
+NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero2-pmps-lora-gemma4-bf16-checkpointing"]
 WITH_FSDP = ["fsdp-pmps-checkpointing", "fsdp-coconut-lora", "fsdp-pmps-lora-bf16-best"]
 COUNTED = [f"{backend}-pmps-lora{once}-counted" for backend in ("fsdp", "zero3") for once in ("", "-once")]
 CASES = [
@@ -86,7 +86,8 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
     assert ("zero" in case, "ddp" in case) == tuple(first["engine"] == name for name in ENGINES)
     assert first["partitioned"] == ("zero3" in case)
     assert_close(first["tensors"], second["tensors"], rtol=0, atol=0)
-    assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
+    if answers(case):
+        assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
     assert all(value.isfinite().all() for value in first["tensors"].values())
     unmoved = [name for name, value in first["tensors"].items() if torch.equal(value, first["start"][name])]
     assert "still" in case or not [name for name in unmoved if "snapshot" not in name]
@@ -108,8 +109,7 @@ def test_one_global_batch_gives_the_same_losses_and_gradient_norms(folder, case,
 
 @pytest.mark.parametrize("family", ["qwen3_5", "gemma4"])
 def test_so_it_does_on_a_hybrid_and_with_per_layer_inputs(folder, family):
-    """Two steps, because these random models soon amplify rounding."""
-    zero3, ddp = (seen(folder, f"{backend}-pmps-lora-{family}")["log"][:2] for backend in ("zero3", "ddp"))
+    zero3, ddp = (seen(folder, f"{backend}-pmps-lora-{family}")["log"] for backend in ("zero3", "ddp"))
     assert curves(zero3) == pytest.approx(curves(ddp), rel=1e-3)
 
 

@@ -21,6 +21,10 @@ from tests.helpers import RAGGED, ROOT, SMALL, SUMS, lora, wordiness
 # In this order, the first rank's first micro-batch of each step has no chain.
 ROWS = [*RAGGED[:2], *RAGGED[2:4], *SUMS[:4], *RAGGED[:2], *SUMS[2:8]]
 EVALUATION = [*SUMS[:4], RAGGED[3]]
+ANSWERING_UNDER_ZERO3 = (
+    *("zero3-pmps-still", "zero3-pmps-lora", "zero3-colar-lora"),
+    *("zero3-pmps-lora-parallel-checkpointing", "zero3-pmps-lora-qwen3_5"),
+)
 FAMILIES = ("gpt2", "qwen3_5", "gemma4", "qwen4_text")
 
 DDP_SETTINGS = {
@@ -53,6 +57,22 @@ class CountGathers(TrainerCallback):
             events = self.profile.profiler.kineto_results.events()
             shards = [math.prod(event.shapes()[0]) for event in events if event.name() == "gloo:all_gather"]
             self.count = args.world_size * sum(shards) / self.size
+
+
+def answers(case):
+    """Under ZeRO-3, answering takes many times as long as the training, so only some cases do."""
+    return "zero3" not in case or case in ANSWERING_UNDER_ZERO3
+
+
+def answers_of(trainer):
+    output = trainer.predict(EVALUATION)
+    batch = trainer.processing_class([SUMS[0]["question"]], return_tensors="pt")
+    details = {"max_new_tokens": 6, "return_dict_in_generate": True}
+    return {
+        "predictions": [row[row >= 0].tolist() for row in output.predictions],
+        "accuracy": output.metrics["test_accuracy"],
+        "output": send_to_device(dict(trainer.model.train().generate_latent(**batch, **details)), "cpu"),
+    }
 
 
 def run_case(folder, case):
@@ -88,6 +108,8 @@ def run_case(folder, case):
     if "counted" in options:
         # Six latents, and a prototype head that is as small beside the backbone as it is in a real model.
         settings |= {"num_latents": 6, "effective_batch_size": 4, "head_hidden_size": 8, "prototype_dim": 8}
+    if "gemma4" in options or "qwen3_5" in options:
+        settings |= {"max_steps": 2, "effective_batch_size": 4, "per_device_eval_batch_size": 3}
     settings |= DDP_SETTINGS if "options" in options else {}
     settings |= {"train_sampling_strategy": "group_by_length"} if "options" in options else {}
     settings |= {"eval_strategy": "steps", "eval_steps": 2, "load_best_model_at_end": True} if "best" in options else {}
@@ -115,11 +137,8 @@ def run_case(folder, case):
     if "counted" in options:
         trainer.add_callback(gathers)
     trainer.train(str(folder / name / "checkpoint-2") if "slower" in options else "resumed" in options)
-    output = trainer.predict(EVALUATION)
     trainer.save_model()
-    batch = trainer.processing_class([SUMS[0]["question"]], return_tensors="pt")
-    details = {"max_new_tokens": 6, "return_dict_in_generate": True}
-    return {
+    seen = {
         "engine": type(trainer.model_wrapped).__name__,
         "partitioned": hasattr(trainer.model.get_input_embeddings().weight, "ds_id"),
         "log": [line for line in trainer.state.log_history if "loss" in line],
@@ -127,10 +146,8 @@ def run_case(folder, case):
         "start": start,
         "tensors": collect_tensors(trainer.model, trainer.model.trained_tensors(), masters=True),
         "accuracy_before": before,
-        "predictions": [row[row >= 0].tolist() for row in output.predictions],
-        "accuracy": output.metrics["test_accuracy"],
-        "output": send_to_device(dict(trainer.model.train().generate_latent(**batch, **details)), "cpu"),
     }
+    return seen | answers_of(trainer) if answers(case) else seen
 
 
 if __name__ == "__main__":

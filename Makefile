@@ -5,7 +5,10 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 OLDEST := transformers==5.10.4 huggingface_hub==1.31.0 tokenizers==0.22.2 kernels==0.12.3
-CORE := tests/model tests/portable tests/storage/test_export.py tests/engine tests/released tests/serving tests/training/test_trainer.py \
+FAMILY_TEST := test_losses_gradients_and_answers_are_those_of_the_stock_model
+CORE := tests/model tests/portable tests/storage/test_export.py tests/engine/test_engine.py tests/released \
+	tests/serving/test_serve.py tests/serving/test_harness.py tests/training/test_trainer.py \
+	$(foreach family,qwen3_5 gemma2 gemma4_text,'tests/engine/test_families.py::$(FAMILY_TEST)[$(family)]') \
 	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py)
 
 .PHONY: demo demo-pretrained test test-oldest test-vllm test-kills lint clean

@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -58,7 +59,12 @@ def flush(folder: Path) -> None:
                 os.fsync(file.fileno())
 
 
+@cache
+def _installed_version(package: str) -> str:
+    return metadata.version(package)
+
+
 def versions() -> dict[str, str]:
     """The versions on which a result depends."""
     packages = ("torch", "transformers", "peft", "accelerate", "datasets", "math-verify")
-    return {"latent-cot": __version__} | {name: metadata.version(name) for name in packages}
+    return {"latent-cot": __version__} | {name: _installed_version(name) for name in packages}

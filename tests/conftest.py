@@ -1,8 +1,14 @@
 import atexit
 import os
+import runpy
 import shutil
 import subprocess
 import tempfile
+from pathlib import Path
+
+STARTUP = Path(__file__).parent / "startup"
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(STARTUP)]))
 
 # Before any Hugging Face library reads them. Child processes inherit these.
 HOME = tempfile.mkdtemp(prefix="latent-cot-tests-")

@@ -55,7 +55,8 @@ def stand_ins(tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "SIZES", dict.fromkeys(tasks.SIZES, 8))
 
     def briefly(self, *args, **kwargs):
-        self.args.max_steps = 1
+        if ".doctor" not in self.args.output_dir:
+            self.args.max_steps = 1
         self.model.generation_config.max_new_tokens = 6
         return train(self, *args, **kwargs)
 

@@ -21,7 +21,7 @@ from ..portable.modeling_latent_cot import HUB_OPTIONS
 from .weights import isolated_init
 
 # Text models that transformers has no causal LM for. Without an image, each computes what the one named here does.
-TEXT_TWINS = {"qwen2_vl_text": "qwen2", "qwen2_5_vl_text": "qwen2", "qwen3_vl_text": "qwen3"}
+TEXT_TWINS = {"qwen3_vl_text": "qwen3"}
 
 
 def unsupported(name: str, reason: str) -> LatentCoTError:

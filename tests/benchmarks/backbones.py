@@ -17,7 +17,7 @@ from tests.helpers import lora, make_trainer, whole_batch
 # A width of 128, and about the lengths of GSM8K-Aug: a question of 55 tokens, and a chain of 24.
 SCALE = 4
 ROWS = [{"question": "q" * (48 + 2 * row), "steps": ["s" * 24, "last"], "answer": "42"} for row in range(8)]
-REPEATS = 3
+REPEATS = 2
 CACHES = {"keys": "keys", "state": "keys and state", "none": "none"}
 
 

@@ -64,7 +64,7 @@ def test_train_takes_a_recipe_and_flags_override_it(cli, backbone_dir, sums_file
         ("--max_length 5", "All 8 training examples are longer"),
         ("--dataset_name nothing.jsonl", "nothing.jsonl is not a file"),
         ("--model_name_or_path nobody/nothing", "could not be fetched from the Hub"),
-        ("--model_name_or_path {tmp}/gemma", "gemma2 is not supported"),
+        ("--model_name_or_path {tmp}/bert", "is not supported as a backbone"),
         ("--output_dir {trained}", "holds another run"),
         ("--output_dir {trained} --resume_from_checkpoint true", "belongs to another run"),
         (
@@ -76,7 +76,7 @@ def test_train_takes_a_recipe_and_flags_override_it(cli, backbone_dir, sums_file
 def test_bad_training_input_is_one_line_and_nothing_is_written(
     cli_error, backbone_dir, sums_file, trained, tmp_path, flags, message
 ):
-    save_backbone(tmp_path / "gemma", "gemma2")
+    save_backbone(tmp_path / "bert", "bert")
     shutil.copy(sums_file, tmp_path / "test.jsonl")
     before = {path: path.stat().st_mtime_ns for path in trained.rglob("*")}
     words = ["--model_name_or_path", backbone_dir, "--dataset_name", sums_file, "--output_dir", tmp_path / "out"]

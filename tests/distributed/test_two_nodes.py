@@ -24,7 +24,8 @@ def launch(folder, backbone, port):
     command += ["--rdzv-backend", "c10d", "--rdzv-endpoint", f"127.0.0.1:{port}", "--local-addr", "127.0.0.1"]
     command += ["--rdzv-conf", f"is_host={folder.name == 'first'}"]
     command += ["-m", "tests.distributed.node", backbone, folder.parent / "shared"]
-    env = os.environ | {"PYTHONPATH": str(ROOT), "HF_HOME": str(folder / "cache"), "CUDA_VISIBLE_DEVICES": ""}
+    env = os.environ | {"HF_HOME": str(folder / "cache"), "CUDA_VISIBLE_DEVICES": ""}
+    env["PYTHONPATH"] += f"{os.pathsep}{ROOT}"
     # Otherwise restarted ranks find each other's old addresses in the launcher's store.
     env["TORCH_DISABLE_SHARE_RDZV_TCP_STORE"] = "1"
     env["PATH"] = f"{os.path.dirname(sys.executable)}{os.pathsep}{env['PATH']}"

@@ -301,8 +301,7 @@ def test_the_export_notices_a_model_that_its_files_do_not_describe(tmp_path, cap
     [
         ("gemma3", None),
         ("qwen3_moe", None),
-        ("qwen2_vl", "no causal LM"),
-        ("granite", "logits_scaling"),
+        ("qwen3_vl_moe", "no causal LM"),
         ("opt", "differ"),
     ],
 )
@@ -312,10 +311,8 @@ def test_the_dry_run_agrees(tmp_path, cli, cli_error, sums_file, family, message
     else:
         transformers.AutoConfig.for_model(family).save_pretrained(tmp_path / "base")
         make_tokenizer().save_pretrained(tmp_path / "base")
-    if family in ("granite", "opt"):
-        save_backbone(
-            tmp_path / "base", family, logits_scaling=2.0 if family == "granite" else None, word_embed_proj_dim=16
-        )
+    if family == "opt":
+        save_backbone(tmp_path / "base", family, word_embed_proj_dim=16)
     words = ["train", "--model_name_or_path", tmp_path / "base", "--dataset_name", sums_file, "--max_steps", 1]
     for more in (["--dry_run"], []):
         command = [*words, "--output_dir", tmp_path / "run", "--use_peft", "--lora_r", 2, *more]

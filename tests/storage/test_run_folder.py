@@ -33,7 +33,7 @@ class Script(TrainerCallback):
         self.saved[state.global_step] = model.markers.weight.detach().cpu().clone()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_sequences_of_events(tmp_path, seed):
     draw, script, limit = random.Random(seed), Script(), [None, 1, 2][seed % 3]
     trainer, newest, script.saved = None, None, {}

@@ -67,6 +67,7 @@ USUAL = {"learning_rate": 1e-6, "max_steps": 2, "per_device_train_batch_size": 3
 ELSEWHERE = {"include_num_input_tokens_seen", "include_for_metrics", "prediction_loss_only", "report_to", "deepspeed"}
 ELSEWHERE |= {"push_to_hub", "hub_token", "hub_private_repo", "hub_model_id", "hub_strategy", "hub_always_push"}
 ELSEWHERE |= {"hub_revision", "output_dir", "disable_tqdm", "logging_steps", *DDP_SETTINGS}
+ELSEWHERE |= {"fsdp", "fsdp_config", "save_on_each_node"}
 
 
 def test_every_field_is_supported_and_tested_or_refused():

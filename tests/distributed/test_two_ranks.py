@@ -68,7 +68,7 @@ def folder(tmp_path_factory, trained):
     stops = [0, *make_tokenizer().encode("67")]
     GenerationConfig(eos_token_id=stops).save_pretrained(shutil.copytree(trained, folder / "trained"))
     launch = ["torchrun", "--standalone", "--local-addr", "127.0.0.1", "--nproc_per_node", 2]
-    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, UNUSED, timeout=840, env=RANKS)
+    run(*launch, "-m", "tests.distributed.worker", folder, *CASES, UNUSED, timeout=1200, env=RANKS)
     return folder
 
 

@@ -23,13 +23,13 @@ def decoder_of(backbone: PreTrainedModel) -> PreTrainedModel:
 
 
 @cache
-def _takes_positions(forward: Callable[..., object]) -> bool:
-    return "position_ids" in inspect.signature(forward).parameters
+def _takes(function: Callable[..., object], name: str) -> bool:
+    return name in inspect.signature(function).parameters
 
 
 def position_inputs(backbone: PreTrainedModel, positions: Tensor) -> dict[str, Tensor]:
     """The decoder's argument for positions (batch, length), unless it has no use for them."""
-    return {"position_ids": positions} if _takes_positions(type(decoder_of(backbone)).forward) else {}
+    return {"position_ids": positions} if _takes(type(decoder_of(backbone)).forward, "position_ids") else {}
 
 
 def embedded_inputs(backbone: PreTrainedModel, embeds: Tensor, ids: Tensor) -> dict[str, Tensor]:
@@ -45,7 +45,10 @@ def embedded_inputs(backbone: PreTrainedModel, embeds: Tensor, ids: Tensor) -> d
     inputs = {"inputs_embeds": embeds}
     if getattr(config, "hidden_size_per_layer_input", None):
         tokens = ids.masked_fill(ids == VECTOR, config.pad_token_id or 0)
-        inputs["per_layer_inputs"] = decoder_of(backbone).get_per_layer_inputs(tokens)
+        decoder = decoder_of(backbone)
+        # In older versions of transformers, Gemma 4 wants this argument even beside the ids.
+        unused = {"inputs_embeds": None} if _takes(type(decoder).get_per_layer_inputs, "inputs_embeds") else {}
+        inputs["per_layer_inputs"] = decoder.get_per_layer_inputs(tokens, **unused)
     return inputs
 
 

@@ -63,7 +63,8 @@ def stock_pass(lm, *pieces):
         ids += piece if is_text else [families.PAD] * len(piece)
     inputs = {"inputs_embeds": torch.cat(embeds)[None], "use_cache": False}
     if getattr(lm.config, "hidden_size_per_layer_input", 0):
-        inputs["per_layer_inputs"] = lm.model.get_per_layer_inputs(torch.tensor([ids], device=lm.device))
+        by_layer = lm.model.embed_tokens_per_layer(torch.tensor([ids], device=lm.device))
+        inputs["per_layer_inputs"] = by_layer.unflatten(-1, (lm.config.num_hidden_layers, -1))
     states = []
     with lm.get_output_embeddings().register_forward_pre_hook(lambda _, given: states.append(given[0][0])):
         return lm(**inputs).logits[0], states[0]

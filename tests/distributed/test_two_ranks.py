@@ -90,7 +90,10 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
         assert first["predictions"] == second["predictions"] and len(first["predictions"]) == len(EVALUATION)
     assert all(value.isfinite().all() for value in first["tensors"].values())
     unmoved = [name for name, value in first["tensors"].items() if torch.equal(value, first["start"][name])]
-    assert "still" in case or not [name for name in unmoved if "snapshot" not in name]
+    # The bias before a BatchNorm has no gradient but rounding.
+    assert "still" in case or not [
+        name for name in unmoved if "snapshot" not in name and "prototype.up.bias" not in name
+    ]
 
 
 @pytest.mark.parametrize(

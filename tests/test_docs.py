@@ -68,6 +68,8 @@ def command_in(line):
     """What a line of shell runs of ours, on one process."""
     line = line.replace("make demo-pretrained", "make demo --pretrained").replace("make demo", "latent-cot demo")
     words = shlex.split(line, comments=True)
+    if "--pretrained" in words or "--validation_size" in words:
+        words += ["--validation_size", "2"]
     if "examples/run_pmps.py" in words:
         return ["train", *words[words.index("examples/run_pmps.py") + 1 :]]
     # One variant stands for a whole comparison.

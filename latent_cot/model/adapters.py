@@ -105,6 +105,12 @@ def _bypassed_projections(backbone: PreTrainedModel) -> list[str]:
     return [f"{name}.{layer}" for name, mixer in mixers for layer in ("out_proj", "dt_proj") if hasattr(mixer, layer)]
 
 
+def _linear_routers(backbone: PreTrainedModel) -> list[str]:
+    """Routers that subclass `nn.Linear` and return more than its output, which no adapter can add to."""
+    linear = [(name, module) for name, module in backbone.named_modules() if isinstance(module, nn.Linear)]
+    return [name for name, module in linear if type(module).__name__.endswith("Router")]
+
+
 def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str = "default") -> None:
     """Freeze the backbone and adapt it. Without `target_modules`, every attention and MLP projection is adapted."""
     check_settings(peft_config)
@@ -118,7 +124,7 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str =
     if not config.target_modules:
         config.target_modules = [] if getattr(config, "target_parameters", None) else "all-linear"
     if config.target_modules == "all-linear" and not getattr(config, "exclude_modules", True):
-        config.exclude_modules = set(_bypassed_projections(backbone)) or None
+        config.exclude_modules = {*_bypassed_projections(backbone), *_linear_routers(backbone)} or None
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:

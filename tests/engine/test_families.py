@@ -116,7 +116,7 @@ def test_losses_gradients_and_answers_are_those_of_the_stock_model(tmp_path, fam
     assert_same_gradients(actual_gradients, gradients(model), tolerance=2e-3)
 
 
-@pytest.mark.parametrize("family", [*FIRST, "gpt_oss", "falcon_h1", "mamba2", "lfm2", "deepseek_v3"])
+@pytest.mark.parametrize("family", [*FIRST, "gpt_oss", "falcon_h1", "mamba2", "llama4_text", "deepseek_v3"])
 def test_every_adapter_trains_and_checkpointing_changes_no_gradient(tmp_path, family):
     source = saved(tmp_path, family)
     found = []

@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 # Imported on first use, so that `latent-cot --help` does not wait for torch.
-_METHODS = ("PMPS", "CODI", "SIMCoT", "PCCoT", "MUX", "Coconut", "CoLaR", "CoLaRGRPO", "LatentSFT", "CoTSFT", "NoCoT")
+_METHODS = (
+    *("PMPS", "CODI", "SIMCoT", "PCCoT", "MUX"),
+    *("Coconut", "LOTUS", "CoLaR", "CoLaRGRPO", "LatentSFT", "CoTSFT", "NoCoT"),
+)
 _HOMES = {
     **{name + kind: "methods" for name in _METHODS for kind in ("Config", "Trainer")},
     "LatentCoTConfig": "model",

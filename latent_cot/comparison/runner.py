@@ -19,6 +19,7 @@ from ..evaluation.results import score
 from ..files import JSONObject, read_json, write_json
 from ..recipes.recipe import Recipe
 from ..storage import load_model
+from ..training import LatentCoTTrainer
 from .plan import Plan, Variant
 
 RESULT_FILE = "result.json"
@@ -79,11 +80,15 @@ def _timed(progress: JSONObject, folder: Path) -> Iterator[None]:
 
 
 class StopWhenSolved(TrainerCallback):
-    """Ends a run once it answers every validation question."""
+    """Ends a run once it answers every validation question, but not at an early stage of a curriculum."""
+
+    def __init__(self, trainer: LatentCoTTrainer) -> None:
+        self.trainer = trainer
 
     def on_evaluate(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
-        if kwargs["metrics"]["eval_accuracy"] == 1:
-            control.should_save = control.should_training_stop = True
+        if kwargs["metrics"]["eval_accuracy"] == 1 and state.global_step > self.trainer.steps_before_last_stage:
+            control.should_save = True
+            control.should_training_stop = True
 
 
 def merit(result: Result) -> tuple[float, float]:
@@ -123,13 +128,14 @@ class Runner:
         print(f"{variant.name}: trial {trial + 1} of {len(variant.sweep)}, seed {seed}", flush=True)
         trainer = recipe.build_trainer(data=(self.train, self.validation))
         if self.plan.stop_when_solved:
-            trainer.add_callback(StopWhenSolved())
+            trainer.add_callback(StopWhenSolved(trainer))
         if not progress.get("trained"):
             with _timed(progress, folder):
                 trainer.train()
                 trainer.save_model()
                 log = [line for line in trainer.state.log_history if "eval_accuracy" in line]
                 progress |= {"trained": True, "curve": [[line["step"], line["eval_accuracy"]] for line in log]}
+                progress["steps_before_last_stage"] = trainer.steps_before_last_stage
         model = load_model(folder, dtype="float32").to(recipe.args.device)
         size = recipe.args.per_device_eval_batch_size
         scores = score(
@@ -143,6 +149,7 @@ class Runner:
             "validation_accuracy": scores["validation"]["accuracy"],
             **{name: scores["test"][name] for name in ("accuracy", "interval", "length", "latents")},
             "curve": progress.get("curve", []),
+            "steps_before_last_stage": progress.get("steps_before_last_stage", 0),
             "num_iterations": model.config.num_iterations,
             "similarity": collapse_statistics(latents)["mean"],
             **trainer.extra_parameters(),

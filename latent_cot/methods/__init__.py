@@ -7,6 +7,7 @@ from .colar import CoLaRConfig, CoLaRTrainer
 from .colar_grpo import CoLaRGRPOConfig, CoLaRGRPOTrainer
 from .cot_sft import CoTSFTConfig, CoTSFTTrainer
 from .latent_sft import LatentSFTConfig, LatentSFTTrainer
+from .lotus import LOTUSConfig, LOTUSTrainer
 from .mux import MUXConfig, MUXTrainer
 from .no_cot import NoCoTConfig, NoCoTTrainer
 from .pccot import PCCoTConfig, PCCoTTrainer
@@ -20,6 +21,7 @@ METHODS: dict[str, type[LatentCoTTrainer]] = {
     "pccot": PCCoTTrainer,
     "mux": MUXTrainer,
     "coconut": CoconutTrainer,
+    "lotus": LOTUSTrainer,
     "colar": CoLaRTrainer,
     "colar_grpo": CoLaRGRPOTrainer,
     "latent_sft": LatentSFTTrainer,
@@ -39,6 +41,8 @@ __all__ = [
     "CoTSFTTrainer",
     "CoconutConfig",
     "CoconutTrainer",
+    "LOTUSConfig",
+    "LOTUSTrainer",
     "LatentSFTConfig",
     "LatentSFTTrainer",
     "MUXConfig",

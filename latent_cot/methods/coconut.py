@@ -3,7 +3,6 @@
 stage s   Q <bot> z_1 … z_{c·s} <eot> (the steps after the first s) ### answer
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,38 +15,18 @@ from ..data import Row, TextFormat
 from ..engine import fork, pack, targets
 from ..errors import LatentCoTError
 from ..files import JSONObject
-from ..model import LatentCoTConfig, LatentCoTForCausalLM
-from ..training import (
-    Batch,
-    Counts,
-    LatentCoTTrainer,
-    LatentCoTTrainingConfig,
-    Loss,
-    Outputs,
-    TrainingModule,
-    setting,
-    token_mean,
-)
+from ..model import LatentCoTForCausalLM
+from ..training import Batch, Counts, Loss, Outputs, TrainingModule, setting, token_mean
+from .curriculum import FORMAT, Curriculum, CurriculumConfig, CurriculumTrainer, still_written
 
-FORMAT = TextFormat(
-    prompt_template="{question}\n",
-    step_separator="",
-    step_ending="\n",
-    answer_prefix="",
-    answer_template="### {answer}",
-)
 RESETS = ("stage", "epoch", "never")
 
 
 @dataclass
-class CoconutConfig(LatentCoTTrainingConfig):
+class CoconutConfig(CurriculumConfig):
     """The settings of [`CoconutTrainer`]."""
 
-    latents_per_step: int = setting(2, "c, the latents that replace one step.", 1)
     max_stage: int = setting(3, "S. After stage S, no step is written.", 1)
-    first_stage: int = setting(0, "Where the curriculum starts; 1 suits a model that writes chains already.", 0)
-    epochs_per_stage: int = setting(3, "The length of a stage, in a run that is set in epochs.", 1)
-    steps_per_stage: int | None = setting(None, "The same in steps. With max_steps, an equal share by default.", 1)
     uniform_prob: float = setting(0.0, "The chance that an example draws its own stage.", 0, 1)
     pad_latent_to_max: bool = setting(True, "After stage S, give short chains c·S latents too.")
     reset_optimizer: str = setting("stage", "Forget AdamW's moments at each stage, epoch (as released), or never.")
@@ -57,9 +36,9 @@ class CoconutConfig(LatentCoTTrainingConfig):
             raise LatentCoTError(f"reset_optimizer must be one of {', '.join(RESETS)}, not {self.reset_optimizer!r}.")
         super().__post_init__()
 
-    def latents_at(self, stage: int) -> int:
-        """The number of latents at a stage, and at inference after it."""
-        return self.latents_per_step * min(stage, self.max_stage)
+    @property
+    def last_stage(self) -> int:
+        return self.max_stage + 1
 
 
 class CoconutBatch(Batch, total=False):
@@ -76,9 +55,7 @@ def stage_layout(rows: list[Row], stages: list[int], most_latents: int, args: Co
     for row, stage in zip(rows, stages, strict=True):
         num_steps = len(row["step_ends"])
         is_final = stage > args.max_stage
-        replaced_steps = num_steps if is_final else min(stage, num_steps)
-        first_written = [0, *row["step_ends"]][replaced_steps]
-        written.append(row["chain_ids"][first_written:] + row["answer_ids"])
+        written.append(still_written(row, args.replaced_steps(stage, num_steps)))
         num_latents.append(args.latents_at(num_steps if is_final and not args.pad_latent_to_max else stage))
     trunk = pack([row["question_ids"] for row in rows])
     tail = pack([[0, *text[:-1]] for text in written], tail=True)
@@ -123,51 +100,28 @@ def _reset_optimizer(optimizer: Optimizer, in_place: bool) -> None:
                 state[name] = value.zero_() if torch.is_tensor(value) else 0
 
 
-class CurriculumCallback(TrainerCallback):
-    """Derives the stage from the step alone, so that a run resumes anywhere, and keeps the model's N at it."""
+class ResetOptimizerCallback(TrainerCallback):
+    """Forgets the optimiser's moments as `reset_optimizer` says."""
 
-    def __init__(self, args: CoconutConfig, config: LatentCoTConfig) -> None:
-        self.args = args
-        self.config = config
-        self.epoch_steps = self.stage_steps = 1
-        # Of the latest step. Outside training, that of a finished run.
-        self.stage = args.max_stage + 1
-
-    def stage_at(self, step: int) -> int:
-        """The stage of the step that follows `step` finished ones."""
-        return min(self.args.first_stage + step // self.stage_steps, self.args.max_stage + 1)
-
-    def enter(self, step: int) -> None:
-        """Go to the stage of the step that follows `step` finished ones."""
-        self.stage = self.stage_at(max(step, 0))
-        self.config.num_latents = self.args.latents_at(self.stage)
-
-    def on_train_begin(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
-        self.epoch_steps = math.ceil(len(kwargs["train_dataloader"]) / args.gradient_accumulation_steps)
-        share = max(args.max_steps // max(args.max_stage + 2 - args.first_stage, 1), 1)
-        by_default = share if args.max_steps > 0 else args.epochs_per_stage * self.epoch_steps
-        self.stage_steps = args.steps_per_stage or by_default
-        self.enter(state.global_step - 1)
+    def __init__(self, curriculum: Curriculum) -> None:
+        self.curriculum = curriculum
 
     def on_step_begin(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
-        before = self.stage
-        self.enter(state.global_step)
-        due = {"stage": self.stage != before, "epoch": state.global_step % self.epoch_steps == 0, "never": False}
+        step = state.global_step
+        due = {
+            "stage": self.curriculum.begins_stage(step),
+            "epoch": step % self.curriculum.epoch_steps == 0,
+            "never": False,
+        }
         if due[args.reset_optimizer]:
             _reset_optimizer(kwargs["optimizer"], in_place=args.deepspeed_plugin is not None)
 
-    def on_train_end(self, args: CoconutConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
-        if args.load_best_model_at_end and state.best_model_checkpoint:
-            self.enter(state.best_global_step - 1)
 
-
-class CoconutTrainer(LatentCoTTrainer):
+class CoconutTrainer(CurriculumTrainer):
     """Trains with cross-entropy on all that follows `<eot>`. See [`LatentCoTTrainer`] for the arguments."""
 
     method = "coconut"
     config_class = CoconutConfig
-    needs_steps = True
-    curriculum: CurriculumCallback
 
     def text_format(self) -> TextFormat:
         return FORMAT
@@ -176,22 +130,18 @@ class CoconutTrainer(LatentCoTTrainer):
         return {"feedback": "identity", "use_markers": True, "num_latents": self.args.latents_at(self.args.max_stage)}
 
     def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
-        opening = self.encoder.ids("<<")
-        if opening and not self.continues_same_method:
-            model.start_markers_at(opening[0])
-        self.curriculum = CurriculumCallback(self.args, model.config)
+        self.start_curriculum(model)
         return CoconutModule(model)
 
     def own_callbacks(self) -> list[TrainerCallback]:
-        return [self.curriculum]
+        return [self.curriculum, ResetOptimizerCallback(self.curriculum)]
 
     def plan_batch(self, batch: Batch, micro_step: int | None) -> CoconutBatch:
         args = self.args
         rows = batch["examples"].rows
         draw = self.step_generator(micro_step)
-        training = micro_step is not None
-        stage = self.curriculum.stage_at(self.state.global_step) if training else self.curriculum.stage
-        chance = args.uniform_prob if training else 0
+        stage = self.stage_of(micro_step)
+        chance = 0 if micro_step is None else args.uniform_prob
         stages = [int(draw.integers(len(row["step_ends"]) + 1)) if draw.random() < chance else stage for row in rows]
         # Not the batch's own maximum: every rank must take the same number of passes.
         most_latents = args.latents_at(args.max_stage if chance else stage)

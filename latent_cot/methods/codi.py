@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..data import Row, TextFormat
-from ..engine import Branch, Targets, fork, pack, padded_ranges, targets
+from ..engine import Targets, fork, pack, padded_ranges, targets
 from ..errors import LatentCoTError
 from ..files import JSONObject
 from ..losses import distillation_loss, psa_alpha, readout_loss
@@ -34,6 +34,7 @@ from ..training import (
     setting,
     token_mean,
 )
+from .thinking import think_in_parallel, think_sequentially, waiting_states
 
 logger = logging.getLogger(__name__)
 
@@ -108,15 +109,6 @@ def teacher_and_student(rows: list[Row], waiting: int) -> CODIBatch:
     )
 
 
-class Thoughts(NamedTuple):
-    """The student, up to the latents that wait for the tail's pass."""
-
-    branch: Branch
-    states: Tensor  # (B, 1 + those that have run, D) from `<bot>` on
-    fed: Tensor  # (B, N, D) z_1 … z_N
-    sources: Tensor  # (B, N, D) the states that they are made of
-
-
 class Reasoning(NamedTuple):
     """What training-only heads may look at."""
 
@@ -138,52 +130,20 @@ class CODIModule(TrainingModule):
             # The projector is never used, and DDP would wait for its gradients.
             student.projector.requires_grad_(False)
 
-    def _think_sequentially(self, batch: CODIBatch, bot: Tensor) -> Thoughts:
-        count = self.student.config.num_latents
-        branch = self.branch(batch, bot[None, None], max(count - 1, 0), all_layers=True)
-        states = [branch.state]
-        # An empty first part gives the result its shape when there are no latents.
-        fed = [branch.state[:, :0]]
-        for step in range(count):
-            fed.append(self.student.next_latent(branch.state))
-            if step < count - 1:
-                states.append(branch.step(fed[-1]))
-        sources = torch.cat(states, dim=1)
-        return Thoughts(branch, sources, torch.cat(fed, dim=1), sources)
-
-    def _think_in_parallel(self, batch: CODIBatch, bot: Tensor) -> Thoughts:
-        """In each iteration, latent i is made from the last iteration's state at i − 1."""
-        count = self.student.config.num_latents
-        iterations = self.student.config.num_iterations or 0
-        batch_size = len(batch["chain_mask"])
-        fed = self.student.first_guess().expand(batch_size, count, -1)
-        first = bot.expand(batch_size, 1, -1)
-        if iterations:
-            first = torch.cat([first, fed], dim=1)
-        branch = self.branch(batch, first, count * max(iterations - 1, 0), all_layers=True)
-        bot_state = branch.state[:, :1]
-        states = branch.state[:, 1:]
-        sources = bot_state
-        for iteration in range(1, iterations + 1):
-            sources = torch.cat([bot_state, states[:, :-1]], dim=1)
-            fed = self.student.next_latent(sources)
-            if iteration < iterations:
-                states = branch.step(fed, kept=1)
-        return Thoughts(branch, bot_state, fed, sources)
-
     def forward(self, batch: CODIBatch) -> Outputs:
         """Token losses, both anchors' states (layers + 1, B, D), the `latents` (B, N, D), and the heads' outputs."""
         config = self.student.config
         bot, eot = self.student.marker_embeddings()
-        think = self._think_sequentially if config.num_iterations is None else self._think_in_parallel
-        branch, states, fed, sources = think(batch, bot)
+        if config.num_iterations is None:
+            thoughts = think_sequentially(self, batch, bot, config.num_latents, all_layers=True)
+        else:
+            thoughts = think_in_parallel(self, batch, bot, config.num_latents, config.num_iterations, all_layers=True)
+        branch, states, fed, sources = thoughts
 
         # Nothing is fed back from the latents that wait, so they share the tail's pass.
         kept = states.shape[1]
         tail_states = branch.finish(batch["tail"], [fed[:, kept - 1 :], eot], kept)
-        waiting = batch["tail"]["starts"][:, None] + torch.arange(config.waiting_latents, device=eot.device)
-        waiting_states = tail_states[-1].index_select(0, waiting.flatten()).unflatten(0, waiting.shape)
-        states = torch.cat([states, waiting_states], dim=1)
+        states = torch.cat([states, waiting_states(batch, tail_states[-1], config.waiting_latents)], dim=1)
 
         teacher_states = branch.trunk_states
         latents = states[:, 1:]

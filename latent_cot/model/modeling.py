@@ -148,8 +148,8 @@ class LatentCoTForCausalLM(PortableModel):
         table = self.get_input_embeddings().weight
         for module in filter(None, [self.projector, self.markers]):
             module.to(table.device, table.dtype)
-        self.start_markers_at(None)
         self.placeholder = None
+        self.start_markers_at(None)
         self.fit_placeholder()
 
     @torch.no_grad()
@@ -165,11 +165,11 @@ class LatentCoTForCausalLM(PortableModel):
 
     @torch.no_grad()
     def start_markers_at(self, token: int | None) -> None:
-        """Make both markers a copy of a token's input embedding, or of the mean of all."""
+        """Make both markers, and any placeholder, a copy of a token's input embedding, or of the mean of all."""
         table = self.get_input_embeddings().weight
-        if self.markers is not None:
-            with gathered([table, self.markers.weight], modify=True):
-                self.markers.weight.copy_(table.mean(dim=0) if token is None else table[token])
+        for vectors in filter(None, [self.markers, self.placeholder]):
+            with gathered([table, vectors.weight], modify=True):
+                vectors.weight.copy_(table.mean(dim=0) if token is None else table[token])
 
     def resize_token_embeddings(self, *args: Any, **kwargs: Any) -> nn.Embedding:
         """The backbone's own. The markers are outside the vocabulary, and stay as they are."""

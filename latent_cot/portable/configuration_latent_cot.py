@@ -14,7 +14,7 @@ for package, oldest in [(transformers, "5.10"), (torch, "2.6")]:
 
 from .prompts import PromptFormat  # noqa: E402  (an older transformers could not import it)
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 # The name under which a model takes its keys and values.
 CACHE = "cache" if Version(transformers.__version__).release >= (5, 24) else "past_key_values"
 # `transformers serve` looks the first up in transformers, and vLLM's plugin knows the second.
@@ -27,12 +27,13 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     Args:
         text_config: The backbone's configuration.
         format_version: The oldest format that can describe the model. 2 says that its latents are parallel, or that its
-            prompt needs the tokenizer.
+            prompt needs the tokenizer, and 3 that its feedback is residual.
         method: The method that trained the model. Inference never reads it.
         num_latents: The number of latent steps N; with a `stop_token_id`, the most that may run.
         num_iterations: If set, all N latents are updated together, so many times. Otherwise one follows another.
         use_placeholder: Whether there is a learned vector that parallel latents start from.
-        feedback: How a state becomes the next input: `"projector"`, `"identity"`, `"gaussian"` or `"mixture"`.
+        feedback: How a state becomes the next input: `"projector"`, `"identity"`, `"gaussian"`, `"mixture"` or
+            `"residual"`. The last adds a parallel latent's own state to the placeholder.
         projector_hidden_size: The inner width of the projector or Gaussian head. `None` is the backbone's width.
         use_markers: Whether two learned vectors, `<bot>` and `<eot>`, enclose the latents.
         stop_token_id: If set, a question's latents end once this is its most likely next token.
@@ -42,6 +43,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
         mixture_top_k: The number of token embeddings in a mixture.
         shift_readout: Whether training has put the steps in the states that the latents are made from. Read-outs then
             show those. Inference never reads it.
+        writes_remainder: Whether the model usually writes the chain's later steps after its latents.
         prompt_template: The method's own text around `{question}`.
         use_chat_template: Whether the tokenizer's chat template was put around that text.
         drop_last_step: Whether the written chains were trained without their last step.
@@ -77,6 +79,7 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
     embedding_scale: float = 1.0
     mixture_top_k: int = 10
     shift_readout: bool = False
+    writes_remainder: bool = False
     prompt_template: str = "{question}"
     use_chat_template: bool = False
     drop_last_step: bool = True
@@ -110,10 +113,14 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
                 raise ValueError(f"{name} must be 0 or more, not {value}.")
         if self.num_iterations is not None and (self.stop_token_id is not None or not self.use_markers):
             raise ValueError("num_iterations needs a fixed number of latents between markers. Leave it out.")
+        if self.feedback == "residual" and self.num_iterations is None:
+            raise ValueError("Residual feedback refines parallel latents. Set num_iterations.")
 
     def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
         """Write the format that the settings need, so that older code refuses what it would misread."""
-        if self.collapse_spaces or self.use_placeholder or self.num_iterations is not None:
+        if self.feedback == "residual":
+            self.format_version = 3
+        elif self.collapse_spaces or self.use_placeholder or self.num_iterations is not None:
             self.format_version = 2
         # Saving a model has just put its class's name here.
         self.architectures = list(ARCHITECTURES)
@@ -126,8 +133,8 @@ class LatentCoTConfig(transformers.PreTrainedConfig):
 
     @property
     def writes_chain(self) -> bool:
-        """Whether the model always writes its steps out before it answers."""
-        return not (self.num_latents or self.use_markers or self.answer_prefix_ids)
+        """Whether the model writes steps out before it answers."""
+        return self.writes_remainder or not (self.num_latents or self.use_markers or self.answer_prefix_ids)
 
     @property
     def waiting_latents(self) -> int:

@@ -80,7 +80,14 @@ class Mixture(nn.Module):
         return mix_embeddings(backbone, ids, logits.float().softmax(dim=-1))
 
 
-FEEDBACK = {"projector": Projector, "identity": Identity, "gaussian": GaussianHead, "mixture": Mixture}
+# The model itself adds the placeholder to a residual latent.
+FEEDBACK = {
+    "projector": Projector,
+    "identity": Identity,
+    "gaussian": GaussianHead,
+    "mixture": Mixture,
+    "residual": Identity,
+}
 
 
 def build_feedback(config: LatentCoTConfig) -> nn.Module:

@@ -104,12 +104,13 @@ def _think_in_parallel(model: "LatentCoTForCausalLM", context: Context, settings
         # The states at <bot> and at each latent.
         states = context.repeat(settings.paths, context.advance(count + 1, settings.synced))
         start = states[:, 0]
+        states = states[:, 1:]
         for iteration in range(1, iterations + 1):
             context.rewind(count)
-            latents = model.next_latent(states[:, :-1])
+            latents = model.next_latent(model.parallel_sources(start[:, None], states))
             if iteration < iterations:
                 context.append(settings.perturb_all(latents))
-                states = torch.cat([states[:, :1], context.advance(count, settings.synced)], dim=1)
+                states = context.advance(count, settings.synced)
     context.append(settings.perturb_all(latents))
     return LatentStates(start, [])
 

@@ -194,8 +194,19 @@ class LatentCoTForCausalLM(PreTrainedModel, GenerationMixin):
         assert table is not None
         return table(torch.zeros((), dtype=torch.long, device=self.device)).to(self.device)
 
+    def parallel_sources(self, start: Tensor, states: Tensor) -> Tensor:
+        """What parallel latents are made from, given the states at `<bot>` (batch, 1, D) and at them (batch, N, D).
+
+        A residual latent is made from its own state, and any other from the state before it.
+        """
+        if self.config.feedback == "residual":
+            return states
+        return torch.cat([start, states[:, :-1]], dim=1)
+
     def next_latent(self, state: Tensor) -> Tensor:
         """The inputs (..., D) that follow last hidden states (..., D)."""
+        if self.config.feedback == "residual":
+            return self.first_guess().to(state.device) + state
         if isinstance(self.projector, Mixture):
             # Past the hook of a `device_map`, which would move all its arguments, and so the whole backbone.
             return Mixture.forward(self.projector, state, self.backbone).to(state.device)

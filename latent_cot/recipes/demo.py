@@ -30,6 +30,15 @@ METHOD_SETTINGS: dict[str, JSONObject] = {
     "pccot": {"num_latents": 5},
     "mux": {"num_latents": 5},
     "coconut": {"latents_per_step": 1, "max_stage": 5},
+    "lotus": {
+        "latents_per_step": 1,
+        "max_stage": 5,
+        "step_weight": 1,
+        # The other methods' optimiser.
+        "lr_scheduler_type": "cosine",
+        "weight_decay": 0.1,
+        "max_grad_norm": 2,
+    },
     "colar": {"compression_rate": 1, "training_rates": [1], "projector_hidden_size": 96, "num_latents": 16},
     "latent_sft": {"compression_rate": 1, "num_latents": 16},
 }

@@ -26,10 +26,15 @@ def list_lengths(rows: Dataset, column: str) -> NDArray[np.int32]:
 
 
 class LengthLimit(NamedTuple):
-    """The most positions that an example may take, and how many of them a student needs for latents and markers."""
+    """The positions that an example may take."""
 
     max_length: int
-    latent_positions: int
+    latent_positions: int  # that a student needs for latents and markers
+    keeps_chain: bool = False  # whether some of the chain may be written after those
+
+    def keep_fitting(self, rows: Dataset, name: str) -> Dataset:
+        """The encoded examples that fit. The others are counted, as examples of this `name`."""
+        return within_limit(rows, self.max_length, self.latent_positions, name, self.keeps_chain)
 
 
 class Corpus:
@@ -99,7 +104,7 @@ class Corpus:
                 keep_in_memory=True,
             )
             rows = encoder.encode(shortened)
-        return within_limit(rows, *self.limit, "evaluation")
+        return self.limit.keep_fitting(rows, "evaluation")
 
     def _count_empty_chains(self, rows: Dataset, dropping: bool) -> None:
         empty = int((list_lengths(rows, "chain_ids") == 0).sum())
@@ -115,7 +120,7 @@ class Corpus:
         """A trainer's `train_dataset` and `eval_dataset`. Training examples that are too long are dropped."""
         rows = None
         if self.examples is not None:
-            rows = within_limit(encoder.encode(self.examples), *self.limit, "training")
+            rows = self.limit.keep_fitting(encoder.encode(self.examples), "training")
             self.record |= {"examples": len(rows), "dropped_examples": len(self.examples) - len(rows)}
             if encoder.format.has_chain:
                 self._count_empty_chains(rows, encoder.format.drop_last_step)

@@ -69,9 +69,12 @@ def _fits(row: Row, model: LatentCoTForCausalLM) -> bool:
 def measure_latent_usage(
     model: LatentCoTForCausalLM, dataset: Dataset, args: LatentCoTTrainingConfig, has_teacher: bool
 ) -> LatentUsage | None:
-    """On the first encoded examples, on every rank alike. `None` without latents, or without two questions to swap."""
+    """On the first encoded examples, on every rank alike.
+
+    `None` without two questions to swap, without latents, or if written steps come between those and the answer.
+    """
     rows = [row for row in dataset.take(min(len(dataset), MOST_QUESTIONS)) if _fits(row, model)]
-    if len(rows) < 2 or not model.config.num_latents:
+    if len(rows) < 2 or not model.config.num_latents or model.config.writes_remainder:
         return None
     size = args.per_device_eval_batch_size
     batches = [range(start, min(start + size, len(rows))) for start in range(0, len(rows), size)]

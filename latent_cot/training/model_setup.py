@@ -51,7 +51,9 @@ def configure(model: LatentCoTForCausalLM, settings: JSONObject, seed: int) -> N
     if rebuild and model.config.method is not None:
         logger.warning(f"The projector and markers that {model.config.method} trained do not fit, and start anew.")
     if had_parallel_latents and model.config.num_iterations is None:
-        logger.warning("Ignoring the model's num_iterations: only the methods built on CODI have parallel latents.")
+        logger.warning(
+            "Ignoring the model's num_iterations: only LOTUS and the methods built on CODI have parallel latents."
+        )
     model.config.use_placeholder = model.config.num_iterations is not None
     if rebuild:
         model.reset_latent_modules(seed)

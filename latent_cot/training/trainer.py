@@ -106,7 +106,7 @@ class LatentCoTTrainer(Trainer):
     corpus: Corpus
     engine_choice: EngineChoice
     continues_same_method: bool  # whether this method has trained the model before
-    _most_latents: int  # `config.num_latents` at the start, which a curriculum then changes
+    _planned_config: LatentCoTConfig  # the model's at the end of the run, whatever stage a curriculum is at
     _optimizer_was_given: bool
     _run: Run
     _publisher: publishing.Publisher
@@ -155,10 +155,9 @@ class LatentCoTTrainer(Trainer):
             self.continues_same_method = student.config.method == self.method
             self.encoder = self._make_encoder(tokenizer, student.config)
             settings = self._model_settings(student)
-            planned_config = copy.copy(student.config)
-            planned_config.update(settings)
-            self._most_latents = planned_config.num_latents
-            self._read_data(train_dataset, eval_dataset, self._length_limit(planned_config))
+            self._planned_config = copy.copy(student.config)
+            self._planned_config.update(settings)
+            self._read_data(train_dataset, eval_dataset, self._length_limit(self._planned_config))
             self.record = TrainingRecord(self.corpus.record | base_model_record(student))
 
             self._configure_student(student, tokenizer, settings)
@@ -200,12 +199,17 @@ class LatentCoTTrainer(Trainer):
     def run_earlier_stages(self) -> None:
         """What must be trained before this trainer's own steps, or be loaded again when they are resumed."""
 
+    @property
+    def steps_before_last_stage(self) -> int:
+        """For how many of its steps the run's model still thinks in another way than it finally will."""
+        return 0
+
     def run_identity(self) -> JSONObject:
         """What must be the same for stored weights to continue this run."""
         return {
             "method": self.method,
-            "num_latents": self._most_latents,
-            "num_iterations": self.model.config.num_iterations,
+            "num_latents": self._planned_config.num_latents,
+            "num_iterations": self._planned_config.num_iterations,
             "use of DeepSpeed": self.is_deepspeed_enabled,
             "training data": self.corpus.content_hash,
             "effective batch size": self.args.examples_per_step,
@@ -283,6 +287,7 @@ class LatentCoTTrainer(Trainer):
             "latent_temperature": 0.0,
             "num_iterations": None,
             "shift_readout": False,
+            "writes_remainder": False,
         }
         if self.args.collapse_spaces is not None:
             settings["collapse_spaces"] = self.args.collapse_spaces

@@ -10,14 +10,15 @@ from ...errors import LatentCoTError
 logger = logging.getLogger(__name__)
 
 
-def within_limit(rows: Dataset, max_length: int, extra: int, name: str) -> Dataset:
+def within_limit(rows: Dataset, max_length: int, extra: int, name: str, keeps_chain: bool = False) -> Dataset:
     """Drop, and count, the rows that need more than `max_length` positions. Nothing is ever cut.
 
-    `extra` is the number of latents and markers that a student puts between question and answer.
+    `extra` is the number of latents and markers that a student puts between question and answer: in the place of the
+    chain, or in front of it if it `keeps_chain`.
     """
     table = rows.with_format("arrow")[:]
     chain = pc.list_value_length(table["chain_ids"]).to_numpy()
-    needed = table["length"].to_numpy() + (extra - chain).clip(min=0)
+    needed = table["length"].to_numpy() + (extra if keeps_chain else (extra - chain).clip(min=0))
     fits = (needed <= max_length).nonzero()[0]
     if not len(fits):
         raise LatentCoTError(

@@ -1,0 +1,199 @@
+"""LOTUS: each step of the chain becomes a block of latents, and a loop refines all blocks together.
+
+    stage s   Q <bot> z_1 … z_{c·s} <eot> (the steps after the first s) ### answer
+
+The first pass feeds one learned vector e in every place. Each later pass feeds e + h, where h is the last pass's state
+in the same place. Through the LM head, block k must then spell step k.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from transformers import TrainerCallback, TrainerControl, TrainerState
+
+from ..data import Row, TextFormat
+from ..engine import Targets, fork, pack, targets
+from ..errors import LatentCoTError
+from ..files import JSONObject
+from ..model import LatentCoTForCausalLM
+from ..training import Batch, Counts, Loss, Outputs, TrainingModule, setting, token_mean
+from ..training.corpus import list_lengths
+from . import curriculum
+from .curriculum import Curriculum, CurriculumConfig, CurriculumTrainer, still_written
+from .thinking import think_in_parallel, waiting_states
+
+logger = logging.getLogger(__name__)
+
+# The released code tokenises a question with its newline, and `?\n` is one token for Llama and Qwen.
+FORMAT = replace(curriculum.FORMAT, whole_prompt=True)
+
+
+@dataclass
+class LOTUSConfig(CurriculumConfig):
+    """The settings of [`LOTUSTrainer`].
+
+    The defaults are the published ones for Llama-3.2-1B, with a constant rate of 1e-4, a decay of 0.01 and a norm of 1.
+    """
+
+    learning_rate: float = setting(1e-4, "The peak learning rate.", 0)
+    lr_scheduler_type: str = setting("constant", "The learning rate's schedule.")
+    warmup_steps: float = setting(0, "Warm-up steps; below 1, a share of all steps.", 0)
+    weight_decay: float = setting(0.01, "AdamW's weight decay.", 0)
+    max_grad_norm: float = setting(1.0, "The norm to which gradients are clipped.", 0)
+    num_train_epochs: float = setting(30.0, "Passes over the training data.", 0)
+
+    latents_per_step: int = setting(25, "c, the latents in one step's block. A longer step is cut.", 1)
+    max_stage: int = setting(6, "K, the steps that become latents. Later ones stay written.", 1)
+    epochs_per_stage: int = setting(1, "The length of a stage, in a run that is set in epochs.", 1)
+    num_iterations: int | None = setting(None, "R, the loop's iterations at the last stage. By default, K.", 1)
+    step_weight: float = setting(0.05, "The weight of the loss on the steps that the blocks spell.", 0)
+
+    def __post_init__(self) -> None:
+        if self.first_stage > self.max_stage:
+            raise LatentCoTError(f"first_stage must be at most max_stage={self.max_stage}, not {self.first_stage}.")
+        super().__post_init__()
+
+    def iterations_at(self, stage: int) -> int:
+        """The iterations grow with the stage, up to R."""
+        return math.ceil(stage * (self.num_iterations or self.max_stage) / self.max_stage)
+
+    def thinking_at(self, stage: int) -> JSONObject:
+        return super().thinking_at(stage) | {"num_iterations": self.iterations_at(stage)}
+
+
+class LOTUSBatch(Batch, total=False):
+    """All rows are at the same stage."""
+
+    num_latents: int
+    num_iterations: int
+    steps: Targets  # among the B · N states from `<bot>` on
+
+
+def _step_targets(rows: list[Row], stage: int, block: int) -> Targets:
+    """In each row, state k·c + j predicts token j of step k. What does not fit its block is cut."""
+    index: list[int] = []
+    labels: list[int] = []
+    for number, row in enumerate(rows):
+        for step, (start, end) in enumerate(pairwise([0, *row["step_ends"][:stage]])):
+            tokens = row["chain_ids"][start:end][:block]
+            first_state = (number * stage + step) * block
+            index += range(first_state, first_state + len(tokens))
+            labels += tokens
+    return Targets(index=torch.tensor(index, dtype=torch.long), labels=torch.tensor(labels, dtype=torch.long))
+
+
+def block_layout(rows: list[Row], stage: int, args: LOTUSConfig) -> LOTUSBatch:
+    """The trunk holds each question, and the tail the latents, `<eot>` and what is still written."""
+    num_latents = args.latents_at(stage)
+    written = [still_written(row, args.replaced_steps(stage, len(row["step_ends"]))) for row in rows]
+    trunk = pack([row["question_ids"] for row in rows])
+    # Vectors will stand in the place of the zeros.
+    tail = pack([[0] * (num_latents + 1) + text[:-1] for text in written], tail=True)
+    steps = _step_targets(rows, stage, args.latents_per_step)
+    return LOTUSBatch(
+        trunk=trunk,
+        fork=fork(trunk, [len(row["question_ids"]) for row in rows]),
+        tail=tail,
+        targets=targets(tail, num_latents, written),
+        steps=steps,
+        num_latents=num_latents,
+        num_iterations=args.iterations_at(stage),
+        counts={"ce": sum(map(len, written)), "ce_steps": len(steps["labels"])},
+    )
+
+
+class LOTUSModule(TrainingModule):
+    """R + 1 passes. The last is shared with the text."""
+
+    def __init__(self, student: LatentCoTForCausalLM) -> None:
+        super().__init__(student)
+        self.takes_steps = (student.config.num_iterations or 0) > 1
+
+    def forward(self, batch: LOTUSBatch) -> Outputs:
+        """The token losses of the text and of the steps, and the `latents` (B, N, D)."""
+        count = batch["num_latents"]
+        bot, eot = self.student.marker_embeddings()
+        thoughts = think_in_parallel(self, batch, bot, count, batch["num_iterations"], all_layers=False)
+        tail = thoughts.branch.finish(batch["tail"], [thoughts.fed, eot], kept=1)[-1]
+        latents = waiting_states(batch, tail, count)
+        readers = torch.cat([thoughts.states, latents], dim=1)[:, :count]
+        return {
+            "ce": self.cross_entropy(tail, batch["targets"]),
+            "ce_steps": self.cross_entropy(readers.flatten(0, 1), batch["steps"]),
+            "latents": latents,
+        }
+
+
+class BestOfStageCallback(TrainerCallback):
+    """Each stage finds its own best checkpoint. An earlier stage writes more steps, and would usually win."""
+
+    def __init__(self, stages: Curriculum) -> None:
+        self.stages = stages
+
+    def on_step_begin(self, args: LOTUSConfig, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
+        if self.stages.begins_stage(state.global_step):
+            state.best_metric = None
+            state.best_global_step = None
+            state.best_model_checkpoint = None
+
+
+class LOTUSTrainer(CurriculumTrainer):
+    """Trains with `L = CE(text after <eot>) + λ·CE(steps)`. See [`LatentCoTTrainer`] for the arguments."""
+
+    method = "lotus"
+    config_class = LOTUSConfig
+
+    def text_format(self) -> TextFormat:
+        return FORMAT
+
+    def inference_settings(self, model: LatentCoTForCausalLM) -> JSONObject:
+        settings = {"feedback": "residual", "use_markers": True, "shift_readout": True}
+        return settings | self.args.thinking_at(self.args.max_stage)
+
+    def _check_blocks(self, model: LatentCoTForCausalLM) -> None:
+        """Count the steps that are longer than a block, and leave room for what stays written."""
+        args = self.args
+        rows = self.train_dataset
+        bounds = [[0, *ends[: args.max_stage]] for ends in rows["step_ends"][:]]
+        lengths = [end - start for own in bounds for start, end in pairwise(own)]
+        replaced_tokens = np.array([own[-1] for own in bounds])
+        written_tokens = list_lengths(rows, "chain_ids") - replaced_tokens + list_lengths(rows, "answer_ids")
+
+        cut = sum(length > args.latents_per_step for length in lengths)
+        self.record.about["cut_steps"] = cut
+        if cut:
+            logger.warning(
+                f"{cut:,} of {len(lengths):,} steps are longer than latents_per_step={args.latents_per_step}, so only "
+                f"their beginnings are supervised. The longest has {max(lengths)} tokens."
+            )
+        if args.max_new_tokens is None:
+            model.generation_config.max_new_tokens = max(self.default_max_new_tokens, int(written_tokens.max()))
+
+    def build_module(self, model: LatentCoTForCausalLM) -> TrainingModule:
+        self.start_curriculum(model)
+        if self.train_dataset is not None:
+            self._check_blocks(model)
+        return LOTUSModule(model)
+
+    def own_callbacks(self) -> list[TrainerCallback]:
+        return [self.curriculum, BestOfStageCallback(self.curriculum)]
+
+    def plan_batch(self, batch: Batch, micro_step: int | None) -> LOTUSBatch:
+        return {**batch, **block_layout(batch["examples"].rows, self.stage_of(micro_step), self.args)}
+
+    def compute_loss(
+        self, model: nn.Module, inputs: LOTUSBatch, return_outputs: bool = False, num_items_in_batch: Counts = None
+    ) -> Loss:
+        """The loss of one micro-batch, as the class describes it."""
+        outputs = model(inputs)
+        terms: dict[str, Tensor] = {
+            name: token_mean(outputs[name], name, num_items_in_batch) for name in ("ce", "ce_steps")
+        }
+        loss = terms["ce"] + self.args.step_weight * terms["ce_steps"]
+        return self.report(loss, {**terms, "stage": float(self.curriculum.stage)}, outputs, return_outputs)

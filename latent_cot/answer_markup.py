@@ -53,13 +53,15 @@ ANSWERING = _tags("answer|final_answer|final|solution|output|response|conclusion
 CHANNELS = {
     r"(?:<\|start\|>assistant)?<\|channel\|>analysis<\|message\|>": "<think>",
     r"(?:<\|end\|>)?(?:<\|start\|>assistant)?<\|channel\|>final<\|message\|>": "</think>",
+    r"<\|channel>thought\n?": "<think>",
+    r"<channel\|>": "</think>",
     r"<\|(?:return|end)\|>\s*$": "",
 }
 
 
 def split_thought(text: str) -> tuple[str | None, str]:
     """What reasoning tags enclose, if they are closed, and the reply after them. The opening tag may be missing."""
-    if "<|channel|>" in text:
+    if "<|channel" in text or "<channel|>" in text:
         for channel, tag in CHANNELS.items():
             text = re.sub(channel, tag, text)
     closings = list(THINKING.closing.finditer(text))

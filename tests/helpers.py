@@ -44,6 +44,7 @@ MEMORISE = {"max_steps": 150, "learning_rate": 1e-2, "per_device_train_batch_siz
 # Settings that keep each method quick on a tiny backbone.
 SMALL = {
     "coconut": {"latents_per_step": 1, "max_stage": 2},
+    "lotus": {"latents_per_step": 2, "max_stage": 2},
     "colar": {"projector_hidden_size": 32, "training_rates": [1, 2], "num_latents": 8},
     "colar_grpo": {"num_generations": 2, "max_completion_length": 4, "steps_per_generation": 3, "learning_rate": 1e-3},
     "latent_sft": {"num_latents": 8},

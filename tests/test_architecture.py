@@ -9,7 +9,7 @@ LAYERS = [
     {"portable", "losses", "folders"},
     {"model", "data"},
     {"engine", "evaluation", "storage"},
-    {"training", "serving"},
+    {"training", "serving", "traces"},
     {"methods"},
     {"analysis", "importing", "recipes"},
     {"comparison"},

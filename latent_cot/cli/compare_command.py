@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from .options import CommandParser, at_least
 
 MORE = """Any flag of `latent-cot train` applies to every run. Without a backbone, the runs are the demo's. The same
-command again continues where it stopped."""
+command again continues where it stopped. The methods thinking, thinking-off and thinking-N (a budget of N tokens) are
+the untrained backbone."""
 
 
 def run(argv: Sequence[str]) -> None:
@@ -16,6 +17,9 @@ def run(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--seeds", nargs="+", type=at_least(0), help="Default: the recipe's, or 0 1 2.")
     parser.add_argument("--test_dataset_name", help="By default the data's test split, else the validation questions.")
+    parser.add_argument(
+        "--accuracy_loss", type=float, help="The points that the recommended variant may lose to the best. Default: 2."
+    )
     parser.add_argument("--output_dir", required=True, help="Gets the runs, comparison.md and .json, and the plots.")
     recipe = argv[0] if argv and not argv[0].startswith("-") else None
     options, flags = parser.parse_known_args(argv[1:] if recipe else argv)

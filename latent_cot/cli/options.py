@@ -10,6 +10,8 @@ from ..errors import LatentCoTError, nearest
 from . import COMMANDS
 
 if TYPE_CHECKING:
+    import torch
+
     from ..model import LatentCoTForCausalLM
 
 DTYPES = ("float32", "bfloat16", "float16")
@@ -98,21 +100,28 @@ def keep_results(options: argparse.Namespace, name: str) -> None:
         raise LatentCoTError(f"{kept} holds other results. Choose a new --output_dir, or pass --overwrite_output_dir.")
 
 
+def find_device(name: str | None) -> "torch.device":
+    """The device that `--device` names, or else the accelerator if there is one."""
+    import torch
+
+    try:
+        found = torch.accelerator.is_available() and torch.accelerator.current_accelerator()
+        device = torch.device(name or found or "cpu")
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise LatentCoTError(f"The device {name} is not available. Leave --device out.") from error
+    return device
+
+
 def open_model(source: str, options: argparse.Namespace) -> "LatentCoTForCausalLM":
     """Load a model as `add_model_options` describes."""
-    import torch
     from transformers import set_seed
     from transformers.utils import logging
 
     from ..storage import load_model
 
     logging.disable_progress_bar()
-    try:
-        found = torch.accelerator.is_available() and torch.accelerator.current_accelerator()
-        device = torch.device(options.device or found or "cpu")
-        torch.empty(0, device=device)
-    except (RuntimeError, AssertionError) as error:
-        raise LatentCoTError(f"The device {options.device} is not available. Leave --device out.") from error
+    device = find_device(options.device)
     model = load_model(source, backbone=options.backbone, dtype=options.dtype).to(device)
     set_seed(options.seed)
     return model

@@ -10,17 +10,20 @@ from ..data.loading import describe
 from ..evaluation.results import markdown_table
 from ..files import JSONObject, versions, write_json, write_lines
 from .plan import Plan
-from .runner import Result, Runner
+from .runner import Result, Runner, final_curve
+from .tradeoff import passes_of, plot_tradeoff, recommendation
 
 COMPARISON_VERSION = 1
 SOLVED = 0.99
-AVERAGED = ("accuracy", "length", "seconds", "cpu_seconds", "similarity")
+AVERAGED = ("accuracy", "length", "seconds", "cpu_seconds", "similarity", "cut_off")
+CAPTIONS = {"tradeoff": "Accuracy against cost", "comparison": "Accuracy, length and time", "curves": "Learning curves"}
 
 
 def summarise_runs(sweep: list[Result], runs: list[Result]) -> JSONObject:
     """Means over the seeds, and the standard deviation of the accuracy."""
-    values = {name: [run[name] for run in runs if run[name] is not None] for name in AVERAGED}
+    values = {name: [run[name] for run in runs if run.get(name) is not None] for name in AVERAGED}
     return {name: fmean(each) if each else None for name, each in values.items()} | {
+        "passes": fmean(map(passes_of, runs)),
         "accuracy_std": stdev(values["accuracy"]) if len(runs) > 1 else None,
         **{name: runs[0][name] for name in ("trial", "inference_parameters", "training_parameters")},
         "sweep": [{name: run[name] for name in ("trial", "validation_accuracy")} for run in sweep],
@@ -30,12 +33,7 @@ def summarise_runs(sweep: list[Result], runs: list[Result]) -> JSONObject:
 
 def solved_at(run: Result) -> int | None:
     """The first step at which validation found the task solved."""
-    return next((step for step, accuracy in run.get("curve", []) if accuracy >= SOLVED), None)
-
-
-def passes_of(run: Result) -> float:
-    """The backbone's passes until the answer starts."""
-    return 1 + (run["latents"] if run.get("num_iterations") is None else run["num_iterations"])
+    return next((step for step, accuracy in final_curve(run) if accuracy >= SOLVED), None)
 
 
 def comparison_table(variants: dict[str, JSONObject]) -> str:
@@ -50,6 +48,8 @@ def comparison_table(variants: dict[str, JSONObject]) -> str:
             f"{min(accuracies):.1f} to {max(accuracies):.1f}",
             ", ".join(str(solved_at(run) or "-") for run in result["runs"]),
             f"{result['length']:.1f}",
+            f"{result['passes']:.1f}",
+            "" if result["cut_off"] is None else f"{100 * result['cut_off']:.1f}",
             "≥ " * any(run["untimed_attempts"] for run in result["runs"]) + f"{result['seconds']:.0f}",
             f"{result['inference_parameters']:,} + {result['training_parameters']:,}",
             "" if result["similarity"] is None else f"{result['similarity']:.2f}",
@@ -62,6 +62,8 @@ def comparison_table(variants: dict[str, JSONObject]) -> str:
         "Range",
         f"Steps to {SOLVED:.0%}",
         "Length",
+        "Passes",
+        "Cut off %",
         "Training s",
         "Extra parameters (kept + training only)",
     ]
@@ -85,6 +87,8 @@ def _plot(variants: dict[str, JSONObject], path: Path) -> None:
 
 
 def _plot_curves(variants: dict[str, JSONObject], path: Path) -> None:
+    trained = {name: result for name, result in variants.items() if "control" not in result["runs"][0]}
+    variants = trained or variants
     columns = min(len(variants), 4)
     rows = math.ceil(len(variants) / columns)
     figure, axes = new_figure(1 + 2 * columns, 0.6 + 1.6 * rows, nrows=rows, ncols=columns, sharex=True, sharey=True)
@@ -101,23 +105,6 @@ def _plot_curves(variants: dict[str, JSONObject], path: Path) -> None:
     save_figure(figure, path)
 
 
-def _plot_passes(variants: dict[str, JSONObject], title: str, path: Path) -> None:
-    figure, (panel,) = new_figure(4, 3)
-    kinds: dict[str, list[JSONObject]] = {"sequential": [], "parallel": []}
-    for each in variants.values():
-        kinds["sequential" if each["runs"][0].get("num_iterations") is None else "parallel"].append(each)
-    for (name, own), colour in zip(kinds.items(), COLOURS, strict=False):
-        means = sorted((fmean(map(passes_of, each["runs"])), 100 * each["accuracy"]) for each in own)
-        seeds = [(passes_of(run), 100 * run["accuracy"]) for each in own for run in each["runs"]]
-        if own:
-            panel.plot(*zip(*means, strict=True), color=colour, label=name)
-            panel.plot(*zip(*seeds, strict=True), "o", color=colour, markersize=3.5, alpha=0.6)
-    panel.set(title=title, xlabel="Passes until the answer starts", ylabel="Accuracy, % (dots: seeds)", ylim=(0, 105))
-    panel.xaxis.get_major_locator().set_params(integer=True)
-    panel.legend(frameon=False)
-    save_figure(figure, path)
-
-
 def compare(plan: Plan) -> str:
     """Run what is still to do, and return the table. The files are rewritten after each variant."""
     runner = Runner(plan)
@@ -131,11 +118,11 @@ def compare(plan: Plan) -> str:
         seeds = ", ".join(map(str, plan.seeds))
         caption = f"{test['dataset']}, split {test['split']}, {test['n']} questions; seeds {seeds}."
         text = f"{caption}\n\n{comparison_table(variants)}"
-        figures = ["![Accuracy, length and time](comparison.png)", "![Learning curves](curves.png)"]
-        if len({each["runs"][0].get("num_iterations") for each in variants.values()} - {None}) > 1:
-            _plot_passes(variants, test["dataset"], plan.folder / "passes")
-            figures.append("![Accuracy against passes](passes.png)")
-        write_lines(plan.folder / "comparison.md", [text, "", *figures])
-        _plot_curves(variants, plan.folder / "curves")
-        _plot(variants, plan.folder / "comparison")
+        if len(variants) > 1:
+            text += f"\n\n{recommendation(variants, plan.accuracy_loss)}"
+        figures = {"tradeoff": plot_tradeoff, "comparison": _plot, "curves": _plot_curves}
+        links = [f"![{CAPTIONS[name]}]({name}.png)" for name in figures]
+        write_lines(plan.folder / "comparison.md", [text, "", *links])
+        for name, plot in figures.items():
+            plot(variants, plan.folder / name)
     return text

@@ -15,9 +15,17 @@ from ..errors import LatentCoTError, first_line
 BATCH_CHARS = 2**20
 BATCH_ROWS = 4096
 IN_MEMORY_BYTES = 2**22
+# The column that holds an example's whole record as JSON, on request.
+OTHER_COLUMNS = "other_columns"
 # Whether prose or equations are kept is known only at the end, so both are written.
 SCHEMA = pa.schema(
-    {"question": pa.string(), "steps": pa.list_(pa.string()), "answer": pa.string(), "equations": pa.list_(pa.string())}
+    {
+        "question": pa.string(),
+        "steps": pa.list_(pa.string()),
+        "answer": pa.string(),
+        "equations": pa.list_(pa.string()),
+        OTHER_COLUMNS: pa.string(),
+    }
 )
 
 
@@ -32,7 +40,7 @@ class ExampleWriter:
     """A context in which rows are added. A file is named by its content, so reading the same rows again adds none."""
 
     def __init__(self) -> None:
-        self.rows: list[tuple[str, list[str], str, list[str]]] = []
+        self.rows: list[tuple[str, list[str], str, list[str], str]] = []
         self.batches: list[pa.RecordBatch] = []
         self.size = 0  # the characters in `rows`
         self.digest = hashlib.blake2b(digest_size=16)
@@ -46,10 +54,10 @@ class ExampleWriter:
         if self.path is not None:
             self.path.unlink(missing_ok=True)
 
-    def add(self, question: str, steps: list[str], answer: str, equations: list[str]) -> None:
-        """One example, with its chain both as prose `steps` and as `equations`."""
-        self.rows.append((question, steps, answer, equations))
-        self.size += len(question) + len(answer) + sum(map(len, steps))
+    def add(self, question: str, steps: list[str], answer: str, equations: list[str], record: str) -> None:
+        """One example, with its chain both as prose `steps` and as `equations`, and its `record` if that is kept."""
+        self.rows.append((question, steps, answer, equations, record))
+        self.size += len(question) + len(answer) + sum(map(len, steps)) + len(record)
         if self.size > BATCH_CHARS or len(self.rows) == BATCH_ROWS:
             self._flush()
 
@@ -80,7 +88,7 @@ class ExampleWriter:
             self.path.chmod(self.path.parent.stat().st_mode & 0o666)
             name = self.path.with_name(f"examples-{self.digest.hexdigest()}.arrow")
             table = datasets.table.MemoryMappedTable.from_file(str(name if name.exists() else self.path.replace(name)))
-        table = table.select(["question", "equations" if equations else "steps", "answer"]).rename_columns(
-            SCHEMA.names[:3]
-        )
+        names = list(info.features)
+        stored = ["equations" if equations and name == "steps" else name for name in names]
+        table = table.select(stored).rename_columns(names)
         return Dataset(table, info, split, fingerprint=f"{self.digest.hexdigest()}{equations:d}")

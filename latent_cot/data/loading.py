@@ -13,7 +13,7 @@ from ..errors import LatentCoTError
 from ..files import JSONObject
 from .builtin.benchmarks import BENCHMARKS
 from .builtin.tasks import is_task, task_examples
-from .example_writer import ExampleWriter
+from .example_writer import OTHER_COLUMNS, ExampleWriter
 from .formats.splits import MissingSplitError
 from .parsing.choices import READINGS
 from .parsing.columns import ReadOptions
@@ -21,7 +21,7 @@ from .parsing.diagnostics import Diagnostics
 from .parsing.nesting import Unnester
 from .parsing.replies import EQUATION, to_steps
 from .parsing.row_parser import RowParser
-from .parsing.values import Records, Value, is_empty
+from .parsing.values import Records, Value, as_json, is_empty
 from .sources import DataSource, Source, open_source
 
 logger = logging.getLogger(__name__)
@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 SAMPLE_ROWS = 500
 SAMPLE_CHARS = 2**21
 FEATURES = Features(question=Scalar("string"), steps=List(Scalar("string")), answer=Scalar("string"))
+WIDE_FEATURES = Features(FEATURES | {OTHER_COLUMNS: Scalar("string")})
 CHAIN_FORMATS = ("equations", "prose")
 # Marks a data set as ours, so that trainers do not read it a second time.
 MARK = "latent-cot examples from "
@@ -47,7 +48,13 @@ def _sample(records: Records) -> list[tuple[str, Value]]:
 
 
 def _write(
-    source: Source, records: Records, read: RowParser, writer: ExampleWriter, chain_format: str | None, skip: bool
+    source: Source,
+    records: Records,
+    read: RowParser,
+    writer: ExampleWriter,
+    chain_format: str | None,
+    skip: bool,
+    keep_records: bool,
 ) -> bool:
     """Read every record into the writer. Returns whether the set's steps are its equations."""
     diagnostics = read.diagnostics
@@ -69,7 +76,8 @@ def _write(
         chains += bool(steps)
         annotated += bool(equations)
         prose = to_steps(steps, None if as_published else answer, chain_format)
-        writer.add(question, prose, answer, equations if isinstance(steps, str) else prose)
+        kept = as_json(record) if keep_records and isinstance(record, Mapping) else "{}"
+        writer.add(question, prose, answer, equations if isinstance(steps, str) else prose, kept)
     if not diagnostics.counts["rows"] and diagnostics.counts["bad reply"]:
         raise LatentCoTError(
             f"Every reply of {source.location} is marked as bad. To keep them, pass --columns verdict=."
@@ -95,6 +103,7 @@ def read_examples(
     data_dir: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     skip_invalid_rows: bool = False,
+    keep_other_columns: bool = False,
 ) -> tuple[Dataset, Diagnostics]:
     """[`load_examples`] for up to `limit` records, with what was noticed on the way."""
     for name, value, allowed in [
@@ -119,8 +128,11 @@ def read_examples(
     sample = _sample(records)
     reader = RowParser(request, [record for _, record in sample], choice_answers, diagnostics)
     with ExampleWriter() as writer:
-        equations = _write(opened, chain(sample, records), reader, writer, chain_format, skip_invalid_rows)
-        info = DatasetInfo(description=MARK + opened.location, dataset_name=opened.name, features=FEATURES)
+        equations = _write(
+            opened, chain(sample, records), reader, writer, chain_format, skip_invalid_rows, keep_other_columns
+        )
+        features = WIDE_FEATURES if keep_other_columns else FEATURES
+        info = DatasetInfo(description=MARK + opened.location, dataset_name=opened.name, features=features)
         examples = writer.finish(equations, info, opened.split)
     diagnostics.warn(opened.location, known_layout=opened.expected_rows is not None)
     if opened.expected_rows not in (None, len(examples)) and len(examples) != limit:
@@ -143,6 +155,7 @@ def load_examples(
     data_dir: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     skip_invalid_rows: bool = False,
+    keep_other_columns: bool = False,
 ) -> Dataset:
     """Read examples as a `Dataset` of `question: str`, `steps: list[str]` and `answer: str`.
 
@@ -160,6 +173,7 @@ def load_examples(
         data_dir: A folder with local copies of benchmarks. By default, `$LATENT_COT_DATA`.
         encoding: A file's encoding, where it cannot be told.
         skip_invalid_rows: Leave out, and count, the rows that would be errors.
+        keep_other_columns: Add the column `other_columns`, with each row's own record as JSON, for reward functions.
 
     Raises:
         LatentCoTError: With the file, the row and the cause.
@@ -182,6 +196,7 @@ def load_examples(
         data_dir=data_dir,
         encoding=encoding,
         skip_invalid_rows=skip_invalid_rows,
+        keep_other_columns=keep_other_columns,
     )
     return examples
 
@@ -199,7 +214,9 @@ def load_test_examples(source: DataSource, split: str | None, limit: int | None 
 
 def is_loaded(source: DataSource) -> bool:
     """Whether `load_examples` made this, or the data set that it was selected from."""
-    return isinstance(source, Dataset) and source.features == FEATURES and source.info.description.startswith(MARK)
+    if not isinstance(source, Dataset):
+        return False
+    return source.features in (FEATURES, WIDE_FEATURES) and source.info.description.startswith(MARK)
 
 
 def hub_id_of(examples: Dataset) -> str | None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..losses.precision import upcast
-from .dropout_masks import drop
+from .dropout_masks import drop, is_slow_to_draw, masked
 
 
 class _AttentionWithDropout(torch.autograd.Function):
@@ -21,13 +21,17 @@ class _AttentionWithDropout(torch.autograd.Function):
             scores = torch.baddbmm(bias, upcast(query), upcast(key).mT, alpha=scale)
             weights = scores.softmax(dim=-1).to(value.dtype)
             dropped, keep, factor = drop(weights, rate)
-            ctx.save_for_backward(query, key, value, weights, dropped, keep)
+            # Many weights are dropped again in the backward pass, and not kept twice.
+            ctx.save_for_backward(query, key, value, weights, None if is_slow_to_draw(weights) else dropped, keep)
             ctx.scale = scale * factor
+            ctx.factor = factor
             return dropped.bmm(value)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         query, key, value, weights, dropped, keep = ctx.saved_tensors
+        if dropped is None:
+            dropped = masked(weights, keep, ctx.factor)
         # With beta=0, the first argument gives only the shape.
         weight_grads = torch.baddbmm(dropped, upstream, value.mT, beta=0, alpha=ctx.scale).mul_(keep)
         score_grads = torch.ops.aten._softmax_backward_data(weight_grads, weights, -1, weights.dtype)

@@ -9,6 +9,7 @@ from transformers import PreTrainedModel
 
 from .attention import Places, Plan
 from .compiled_step import CompiledStep
+from .cpu_memory import release_gaps_around
 from .inputs import Inputs, States, as_rows, tail_inputs, token_inputs, vector_inputs
 from .layout import Fork, Packing
 from .packed_pass import run_pass, run_step
@@ -56,6 +57,7 @@ class PackedBranch:
         both = Inputs(torch.cat([tokens.embeds, vectors.embeds]), torch.cat([tokens.ids, vectors.ids]))
         positions = torch.cat([trunk["positions"], places.queries.flatten()])
         states = run_pass(backbone, both, positions, plan, all_layers)
+        release_gaps_around(states[-1])
 
         self.memory = plan.memory
         self.trunk_states = [state[: len(tokens.ids)] for state in states]
@@ -95,4 +97,6 @@ class PackedBranch:
         places = self._take_slots(width, kept)
         positions = places.queries.flatten()[tail["gather"]]
         plan = Plan(places=places, tail=tail, earlier_memory=self.memory)
-        return run_pass(self.backbone, tail_inputs(self.backbone, tail, vectors), positions, plan, self.all_layers)
+        states = run_pass(self.backbone, tail_inputs(self.backbone, tail, vectors), positions, plan, self.all_layers)
+        release_gaps_around(states[-1])
+        return states

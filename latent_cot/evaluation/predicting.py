@@ -40,6 +40,7 @@ class Prediction:
     latents: int
     length: int
     seconds: float
+    cut_off: bool = False  # whether it ran out of tokens or positions before its EOS
 
 
 def padded_batch(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
@@ -64,10 +65,14 @@ def sorted_batches(
         yield indices, padded_batch([rows[index] for index in indices])
 
 
+def _eos_ids(model: LatentCoTForCausalLM) -> list[int]:
+    eos = model.generation_config.eos_token_id
+    return eos if isinstance(eos, list) else [eos]
+
+
 def until_eos(model: LatentCoTForCausalLM, ids: list[int]) -> list[int]:
     """A generated row without the padding after its EOS."""
-    eos = model.generation_config.eos_token_id
-    stops = eos if isinstance(eos, list) else [eos]
+    stops = _eos_ids(model)
     end = next((place + 1 for place, token in enumerate(ids) if token in stops), None)
     if end is None:
         # A row that has filled the backbone's positions is padded without one.
@@ -145,6 +150,7 @@ def predict(
                     latents=steps,
                     length=steps + len(ids),
                     seconds=seconds,
+                    cut_off=not ids or ids[-1] not in _eos_ids(model),
                 )
             bar.update(len(indices))
 
@@ -160,5 +166,6 @@ def summarise(predictions: Sequence[Prediction]) -> JSONObject:
         "length": fmean(prediction.length for prediction in predictions),
         "latents": fmean(prediction.latents for prediction in predictions),
         "unparsable": fmean(not prediction.well_formed for prediction in predictions),
+        "cut_off": fmean(prediction.cut_off for prediction in predictions),
         "questions_per_second": total / sum(prediction.seconds for prediction in predictions),
     }

@@ -1,4 +1,4 @@
-"""Checkpoints of the released CODI, SIM-CoT and Coconut code, as latent-cot models."""
+"""Checkpoints of the released CODI, SIM-CoT, Coconut and LOTUS code, as latent-cot models."""
 
 from .converting import import_checkpoint
 

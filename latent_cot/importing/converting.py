@@ -1,6 +1,6 @@
 """Renames and merges a peer's tensors. Every tensor is used or known to be training-only, and none may be missing."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -11,7 +11,7 @@ from transformers.pytorch_utils import Conv1D
 from ..data import Encoder, TextFormat
 from ..errors import LatentCoTError
 from ..files import JSONObject
-from ..methods import coconut
+from ..methods import lotus
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..storage.pretrained import load_errors, load_tokenizer
 from ..training.model_setup import attach_tokenizer, choose_tokenizer
@@ -20,8 +20,8 @@ from .state_dicts import read_state
 State = dict[str, Tensor]
 CODI_BACKBONE = "codi.base_model.model."
 COCONUT_BACKBONE = "base_causallm."
-# The released code tokenises a question with its newline, and `?\n` is one token for Llama and Qwen.
-COCONUT_FORMAT = replace(coconut.FORMAT, whole_prompt=True)
+# LOTUS's code is built on Coconut's, and writes examples as that does.
+COCONUT_FORMAT = lotus.FORMAT
 PROJECTOR = {"prj.1.": "projector.up.", "prj.3.": "projector.down.", "prj.ln.": "projector.norm."}
 TRAINING_ONLY = ("decoder.", "pj_in.", "pj_out.", "expainable_llm.", "embedding.weight")
 # Constants that older versions of transformers stored.
@@ -34,9 +34,22 @@ class Scheme:
 
     prefix: str  # of the backbone's tensors
     vocabulary: int  # the rows before those that the peer added
-    marker_rows: list[int]  # of <bot> and <eot>
+    marker_rows: list[int]  # of <bot> and <eot>, and of LOTUS's placeholder
     settings: JSONObject
     text_format: TextFormat = field(default_factory=TextFormat)
+
+
+def _lotus_scheme(state: State, tokens: int, num_latents: int | None, num_iterations: int | None) -> Scheme:
+    """The training code's files look like Coconut's, and the published models are bare backbones."""
+    if num_latents is None or num_iterations is None:
+        raise LatentCoTError(
+            "A LOTUS checkpoint stores neither its latents nor its iterations. Pass --num_latents and "
+            "--num_iterations: the published models have 6 iterations, and 78 latents on GPT-2 or 150 on Llama."
+        )
+    settings = {"method": "lotus", "num_latents": num_latents, "num_iterations": num_iterations}
+    settings |= {"feedback": "residual", "use_placeholder": True, "shift_readout": True}
+    prefix = COCONUT_BACKBONE if any(name.startswith(COCONUT_BACKBONE) for name in state) else ""
+    return Scheme(prefix, tokens, [tokens, tokens + 1, tokens + 2], settings, COCONUT_FORMAT)
 
 
 def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None) -> Scheme:
@@ -58,7 +71,8 @@ def _scheme(state: State, vocabulary: int, tokens: int, num_latents: int | None)
         if num_latents is None:
             raise LatentCoTError(
                 "A Coconut checkpoint does not store its number of latents. Pass --num_latents: for checkpoint_n it "
-                "is c × min((n - 1) // 3, S), with the c and S that it was trained with."
+                "is c × min((n - 1) // 3, S), with the c and S that it was trained with. LOTUS's files look the same, "
+                "and need --method lotus."
             )
         settings = {"method": "coconut", "num_latents": num_latents, "feedback": "identity"}
         return Scheme(COCONUT_BACKBONE, tokens, [tokens, tokens + 1], settings, COCONUT_FORMAT)
@@ -113,7 +127,9 @@ def _split_vocabulary(tensors: State, model: LatentCoTForCausalLM, scheme: Schem
                 f"The checkpoint embeds {len(tensors[table])} tokens, where this backbone's {scheme.vocabulary} and 3 "
                 "added ones are expected. Check --backbone."
             )
-        tensors["markers.weight"] = tensors[table][scheme.marker_rows]
+        tensors["markers.weight"] = tensors[table][scheme.marker_rows[:2]]
+        if model.config.use_placeholder:
+            tensors["placeholder.weight"] = tensors[table][scheme.marker_rows[2:]]
         for name in {table, head, head.replace(".weight", ".bias")} & tensors.keys():
             tensors[name] = tensors[name][: scheme.vocabulary]
 
@@ -130,19 +146,35 @@ def _check(tensors: State, expected: State) -> None:
         if names:
             raise LatentCoTError(
                 f"The checkpoint {problem} {min(names)} ({len(names)} in all). Check that it is a whole CODI, SIM-CoT "
-                "or Coconut checkpoint of this --backbone."
+                "or Coconut checkpoint of this --backbone, or pass --method lotus."
             )
 
 
 def import_checkpoint(
-    path: Path, backbone: str, num_latents: int | None = None, lora_alpha: float = 32
+    path: Path,
+    backbone: str,
+    num_latents: int | None = None,
+    lora_alpha: float = 32,
+    *,
+    method: str | None = None,
+    num_iterations: int | None = None,
 ) -> LatentCoTForCausalLM:
-    """A float32 model with its tokenizer. Of `backbone`, only the config and the tokenizer are read."""
+    """A float32 model with its tokenizer. Of `backbone`, only the config and the tokenizer are read.
+
+    The tensors' names tell the `method`, except that `"lotus"` must be given.
+    """
+    if num_iterations is not None and method != "lotus":
+        raise LatentCoTError("Only LOTUS's checkpoints take --num_iterations. Pass --method lotus, or leave it out.")
     state = read_state(path)
     tokenizer = load_tokenizer(backbone)
     with load_errors(backbone):
         text_config = AutoConfig.from_pretrained(backbone)
-    scheme = _scheme(state, text_config.vocab_size, len(tokenizer), num_latents)
+    if method == "lotus":
+        scheme = _lotus_scheme(state, len(tokenizer), num_latents, num_iterations)
+    else:
+        scheme = _scheme(state, text_config.vocab_size, len(tokenizer), num_latents)
+    if method not in (None, scheme.settings["method"]):
+        raise LatentCoTError(f"{path} holds the tensors of {scheme.settings['method']}, not {method}. Check --method.")
     text_config.vocab_size = scheme.vocabulary
     text_config.dtype = torch.float32
     encoder = Encoder(tokenizer, scheme.text_format)

@@ -11,7 +11,13 @@ from torch import Tensor
 from ..errors import LatentCoTError, first_line
 from ..files import read_json
 
-USUAL_NAMES = ("model.safetensors.index.json", "model.safetensors", "pytorch_model.bin.index.json", "pytorch_model.bin")
+USUAL_NAMES = (
+    "model.safetensors.index.json",
+    "model.safetensors",
+    "pytorch_model.bin.index.json",
+    "pytorch_model.bin",
+    "model.pt",
+)
 
 
 def _read_file(path: Path) -> dict[str, Tensor]:
@@ -32,7 +38,7 @@ def read_state(path: Path) -> dict[str, Tensor]:
         found = [path / name for name in USUAL_NAMES if (path / name).exists()] or list(path.glob("checkpoint_*"))
         if not found or (len(found) > 1 and found[0].name not in USUAL_NAMES):
             raise LatentCoTError(f"{path} holds {len(found)} checkpoint files. Name the one to import.")
-        path = found[0]
+        return read_state(found[0])
     if not path.exists():
         raise LatentCoTError(f"{path} does not exist. Download the checkpoint first, and give its file or folder.")
     files = [path]

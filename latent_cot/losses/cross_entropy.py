@@ -11,6 +11,8 @@ from .precision import upcast
 
 # The most logits that exist at one time.
 CHUNK_ELEMENTS = 2**24
+# A CPU is as quick with fewer, and can then put them in memory that it has freed before.
+CPU_CHUNK_ELEMENTS = 2**22
 
 
 class _Chunk(NamedTuple):
@@ -22,7 +24,7 @@ class _Chunk(NamedTuple):
 def _chunks(
     states: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, shares: Tensor, scale: float, cap: float | None
 ) -> Iterator[_Chunk]:
-    chunk_size = max(CHUNK_ELEMENTS // len(weight), 1)
+    chunk_size = max((CPU_CHUNK_ELEMENTS if states.is_cpu else CHUNK_ELEMENTS) // len(weight), 1)
     for start in range(0, len(states), chunk_size):
         rows = slice(start, start + chunk_size)
         logits = upcast(F.linear(states[rows], weight, bias))

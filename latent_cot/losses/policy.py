@@ -14,9 +14,10 @@ def gaussian_log_probs(values: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
     return -(((values - mean) / log_std.exp()).square() + math.log(2 * math.pi)) / 2 - log_std
 
 
-def group_advantages(rewards: Tensor) -> Tensor:
-    """Rewards (questions, G), less their group's mean, over its sample deviation.
+def group_advantages(rewards: Tensor, epsilon: float = 1e-4) -> Tensor:
+    """Rewards (questions, G), less their group's mean, over its sample deviation plus `epsilon`.
 
+    That is TRL's, and keeps a difference of mere rounding from counting as much as a real one.
     Equal rewards give exactly 0. So does NaN, which marks a rollout without a reward, and takes no part in its group.
     """
     is_scored = ~rewards.isnan()
@@ -25,7 +26,7 @@ def group_advantages(rewards: Tensor) -> Tensor:
     rewards = rewards - rewards.masked_fill(~is_scored, -torch.inf).amax(dim=1, keepdim=True)
     centred = (rewards - rewards.nanmean(dim=1, keepdim=True)).masked_fill(~is_scored, 0)
     deviation = (centred.square().sum(dim=1, keepdim=True) / (count - 1).clamp(min=1)).sqrt()
-    return centred / (deviation + 1e-8)
+    return centred / (deviation + epsilon)
 
 
 def clipped_losses(new: Tensor, old: Tensor, advantages: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:

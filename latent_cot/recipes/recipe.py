@@ -125,7 +125,9 @@ class Recipe:
     def _data(self) -> tuple[Dataset, Dataset | None]:
         run = self.run
         options = data_options(run)
-        train = load_examples(run.dataset_name, run.dataset_split, **options)
+        train = load_examples(
+            run.dataset_name, run.dataset_split, keep_other_columns=self.trainer_class.reads_other_columns, **options
+        )
         if run.max_train_samples is not None:
             train = train.select(range(min(run.max_train_samples, len(train))))
         if not (self.args.do_eval or run.eval_dataset_name or run.validation_size):

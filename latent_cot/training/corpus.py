@@ -1,10 +1,12 @@
 """A trainer's data: reading, checking and encoding."""
 
+import json
 import logging
 import os
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from datasets import Dataset
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from ..data import DataSource, Encoder, load_examples
 from ..data.builtin.tasks import is_task
 from ..data.encoding.hashing import content_hash
 from ..data.encoding.lengths import within_limit
+from ..data.example_writer import OTHER_COLUMNS
 from ..data.overlap import question_hashes, warn_of_overlap
 from ..errors import LatentCoTError
 from ..files import JSONObject
@@ -42,6 +45,7 @@ class Corpus:
 
     Attributes:
         examples: Those to train on.
+        other_columns: The names of the training data's own columns, if it was read `with_other_columns`.
         evaluation: Those to evaluate on, by name. A single set has the name `None`.
         question_hashes: Of the training questions.
         content_hash: Of the training examples and their order.
@@ -49,10 +53,18 @@ class Corpus:
     """
 
     def __init__(
-        self, train: DataSource | None, evaluation: DataSource | dict[str, DataSource] | None, limit: LengthLimit
+        self,
+        train: DataSource | None,
+        evaluation: DataSource | dict[str, DataSource] | None,
+        limit: LengthLimit,
+        with_other_columns: bool = False,
     ) -> None:
         self.limit = limit
-        self.examples = None if train is None else load_examples(train)
+        self.examples: Dataset | None = None
+        self._records: pa.ChunkedArray | None = None
+        self.other_columns: list[str] = []
+        if train is not None:
+            self._read_training_examples(train, with_other_columns)
         self.question_hashes = np.array([], dtype=np.uint64)
         self.content_hash = ""
         self.record: JSONObject = {}
@@ -68,6 +80,17 @@ class Corpus:
             self.evaluation = {name: self.read_for_evaluation(source) for name, source in evaluation.items()}
         elif evaluation is not None:
             self.evaluation = {None: self.read_for_evaluation(evaluation)}
+
+    def _read_training_examples(self, source: DataSource, with_other_columns: bool) -> None:
+        """The other columns are kept apart, so that they are no part of a run's identity or of the cache."""
+        examples = load_examples(source, keep_other_columns=with_other_columns)
+        if OTHER_COLUMNS in examples.column_names:
+            if with_other_columns:
+                self._records = examples.with_format("arrow")[OTHER_COLUMNS][:]
+                names = (name for record in self._records for name in json.loads(record.as_py()))
+                self.other_columns = list(dict.fromkeys(names))
+            examples = examples.remove_columns(OTHER_COLUMNS)
+        self.examples = examples
 
     def check_chains(self, method: str, needs_steps: bool) -> None:
         """Refuse data without chains, or without the separate steps that the method needs."""
@@ -120,7 +143,10 @@ class Corpus:
         """A trainer's `train_dataset` and `eval_dataset`. Training examples that are too long are dropped."""
         rows = None
         if self.examples is not None:
-            rows = self.limit.keep_fitting(encoder.encode(self.examples), "training")
+            rows = encoder.encode(self.examples)
+            if self._records is not None:
+                rows = rows.add_column(OTHER_COLUMNS, self._records)
+            rows = self.limit.keep_fitting(rows, "training")
             self.record |= {"examples": len(rows), "dropped_examples": len(self.examples) - len(rows)}
             if encoder.format.has_chain:
                 self._count_empty_chains(rows, encoder.format.drop_last_step)

@@ -10,10 +10,12 @@ from peft.tuners import lora
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..engine.dropout_masks import drop
+from ..engine.dropout_masks import MANY_ELEMENTS, drop, masked
 
 # Passes wait for one product until they have this many rows, which bounds the memory that waiting takes.
 MOST_WAITING_ROWS = 512
+# In multiplications.
+LARGE_PRODUCT = 2**20
 _step_adapters: ContextVar["dict[Hashable, _Adapter | None] | None"] = ContextVar("step_adapters", default=None)
 
 
@@ -45,7 +47,9 @@ class _Gradient:
             self.waiting = []
             self.sums = []
         self.waiting.append(factors)
-        if sum(len(each[0]) for each in self.waiting) >= MOST_WAITING_ROWS:
+        # A CPU gains nothing from waiting with products that are worth their call.
+        is_worth_a_call = factors[0].is_cpu and factors[0].numel() * factors[1].shape[1] >= LARGE_PRODUCT
+        if is_worth_a_call or sum(each[0].shape[0] for each in self.waiting) >= MOST_WAITING_ROWS:
             self._multiply()
 
     def _multiply(self) -> None:
@@ -102,18 +106,23 @@ class _AdaptedLinear(torch.autograd.Function):
         rows = x.reshape(-1, x.shape[-1])
         kept, keep, ctx.factor = drop(rows, adapter.dropout)
         narrow = kept @ down.T
+        # A large input is dropped again in the backward pass. Layers that read the same one then share it.
+        ctx.drops_again = keep is not None and rows.numel() >= MANY_ELEMENTS
+        kept = rows if ctx.drops_again else kept
         ctx.save_for_backward(kept, narrow, down, up, adapter.weight, keep)
         bias = None if adapter.bias is None else adapter.bias.to(x.dtype)
         output = F.linear(rows, adapter.weight.to(x.dtype), bias)
         # Detached, it no longer counts as a view, which the backbone could not change in place.
-        return output.addmm_(narrow, up.T, alpha=ctx.gradient.scale).view(*x.shape[:-1], len(up)).detach()
+        return output.addmm_(narrow, up.T, alpha=ctx.gradient.scale).view(*x.shape[:-1], up.shape[0]).detach()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         kept, narrow, down, up, weight, keep = ctx.saved_tensors
-        upstream = upstream.reshape(-1, len(up))
+        upstream = upstream.reshape(-1, up.shape[0])
         narrow_grad = upstream @ up
         if any(ctx.needs_input_grad[1:3]):
+            if ctx.drops_again:
+                kept = masked(kept, keep, ctx.factor)
             ctx.gradient.add(narrow_grad, kept, upstream, narrow)
         if not ctx.needs_input_grad[0]:
             return None, None, None, None

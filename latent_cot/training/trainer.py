@@ -88,6 +88,7 @@ class LatentCoTTrainer(Trainer):
     evaluates_loss: ClassVar[bool] = True  # false where the loss needs labels that only the training examples have
     has_teacher: ClassVar[bool] = False  # whether the same weights also learn to write the chain
     generates_in_training: ClassVar[bool] = False  # whether its steps run the whole model outside its module
+    reads_other_columns: ClassVar[bool] = False  # whether its rows bring all the columns of the training data
     has_earlier_stages: ClassVar[bool] = False  # whether it overrides `run_earlier_stages`
     default_max_new_tokens: ClassVar[int] = 64
     loss_is_scaled_for_ga = False
@@ -304,7 +305,7 @@ class LatentCoTTrainer(Trainer):
         self, train: DataSource | None, evaluation: DataSource | dict[str, DataSource] | None, limit: LengthLimit
     ) -> None:
         with self.args.main_process_first(desc="encoding"):
-            self.corpus = Corpus(train, evaluation, limit)
+            self.corpus = Corpus(train, evaluation, limit, self.reads_other_columns)
             if self.encoder.format.has_chain:
                 self.corpus.check_chains(self.method, self.needs_steps)
             self.train_dataset, self.eval_dataset = self.corpus.encode(self.encoder)

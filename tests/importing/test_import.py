@@ -1,5 +1,6 @@
 import json
 from collections import OrderedDict
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from latent_cot import load_examples, load_model
 from latent_cot.evaluation.predicting import padded_batch
 from tests import reference
 from tests.helpers import lora, make_backbone, make_tokenizer, save_backbone
+from tests.methods import literal
 from tests.real import real_tokenizer
 
 QUESTION, TOKENIZER = "What is 2+3?", make_tokenizer()
@@ -38,7 +40,7 @@ def codi(family, decoder=False):
 
 def save(state, folder, form):
     folder.mkdir()
-    if form in ("pytorch_model.bin", "checkpoint_28"):
+    if form in ("pytorch_model.bin", "checkpoint_28", "checkpoint_final", "model.pt"):
         torch.save(state, folder / form)
         return folder
     names = {name: form.format(number % 2 + 1) for number, name in enumerate(state)}
@@ -97,6 +99,35 @@ def test_coconut(cli, cli_error, convert, tmp_path, family):
     cli(*words, "--num_latents", 4)
     model = load_model(tmp_path / "out")
     assert_same_as_peer(model, peer.base_causallm, QUESTION + "\n", [start, start + 1], nn.Identity(), 4, "")
+
+
+@pytest.mark.parametrize(
+    ("family", "prefix", "form"),
+    [
+        ("gpt2", "base_causallm.", "checkpoint_final"),
+        ("llama", "base_causallm.", "model.pt"),
+        ("llama", "", "model.safetensors"),
+    ],
+)
+@torch.no_grad()
+def test_lotus(cli, cli_error, convert, tmp_path, family, prefix, form):
+    start = len(TOKENIZER)
+    peer = upcast(family, start + 3)
+    table = peer.get_input_embeddings().weight
+    state = {prefix + name: value for name, value in peer.state_dict().items()}
+    words = convert(state | ({"embedding.weight": table} if prefix else {}), family, form)
+    assert "--method lotus" in cli_error(*words)
+    assert "--method lotus" in cli_error(*words, "--num_latents", 4, "--num_iterations", 2)
+    assert "Pass --num_latents and --num_iterations" in cli_error(*words, "--method", "lotus", "--num_latents", 4)
+    cli(*words, "--method", "lotus", "--num_latents", 4, "--num_iterations", 2)
+
+    rows = {"markers": table[start : start + 2], "placeholder": table[start + 2 :]}
+    source = SimpleNamespace(backbone=peer, **{name: SimpleNamespace(weight=value) for name, value in rows.items()})
+    logits = reference.run(peer, *literal.lotus_inputs(source, TOKENIZER.encode(QUESTION + "\n"), 4, 2))[0][-1]
+    model = load_model(tmp_path / "out")
+    batch = model.tokenizer([QUESTION], return_tensors="pt")
+    output = model.generate_latent(**batch, max_new_tokens=1, return_dict_in_generate=True, output_logits=True)
+    assert_close(output.logits[0][0], logits[:start], rtol=1e-4, atol=1e-4)
 
 
 def test_coconuts_first_stage(cli, convert, tmp_path):

@@ -92,7 +92,7 @@ def test_distillation_leaves_the_teacher_alone():
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_chunked_cross_entropy_equals_torchs(monkeypatch, soft):
-    monkeypatch.setattr(cross_entropy, "CHUNK_ELEMENTS", 33)
+    monkeypatch.setattr(cross_entropy, "CPU_CHUNK_ELEMENTS", 33)
     torch.manual_seed(0)
     inputs = [torch.randn(*shape, requires_grad=True) for shape in [(10, 5), (11, 5), (11,)]]
     labels, shares = torch.randint(11, (10, 3)), torch.rand(10, 3).softmax(dim=1)

@@ -139,3 +139,32 @@ def latent_sft_stage2(lm, tokenizer, examples, r, labels):
         if own:
             kl.append(mean([(q * (q.log() - log_p[i, top])).sum() for i, (top, q) in enumerate(own)]))
     return mean(ce) + mean(kl)
+
+
+def lotus_inputs(model, question, N, R):
+    """The question, `<bot>`, the latents of the last pass, and `<eot>`."""
+    lm = model.backbone
+    start = [embed(lm, question), model.markers.weight[:1]]
+    e = model.placeholder.weight.expand(N, -1)
+    latents = e
+    for _ in range(R):
+        latents = e + run(lm, *start, latents)[1][-1, len(question) + 1 :]
+    return [*start, latents, model.markers.weight[1:]]
+
+
+def lotus(model, tokenizer, examples, stage, c, R):
+    """The mean losses of the text and of the steps."""
+    lm = model.backbone
+    text_losses = []
+    step_losses = []
+    for example in examples:
+        question = tokenizer.encode(example["question"] + "\n")
+        steps = [tokenizer.encode(step + "\n") for step in example["steps"]]
+        text = [*sum(steps[stage:], []), *tokenizer.encode("### " + example["answer"]), tokenizer.eos_token_id]
+        logits = run(lm, *lotus_inputs(model, question, stage * c, R), embed(lm, text))[0]
+        text_losses += token_losses(logits, text)
+        for k, step in enumerate(steps[:stage]):
+            step_losses += [
+                -logits[len(question) + k * c + j].log_softmax(0)[token] for j, token in enumerate(step[:c])
+            ]
+    return mean(text_losses), mean(step_losses) if step_losses else 0

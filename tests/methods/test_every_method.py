@@ -65,6 +65,7 @@ def test_each_method_memorises_and_answers_after_a_reload_without_the_library(tm
         "pccot": 3,
         "mux": 3,
         "coconut": 2,
+        "lotus": 4,
         "colar": 2,
         "latent_sft": 2,
         "cot_sft": 0,
@@ -150,7 +151,7 @@ def test_coconuts_curriculum_and_optimiser_resets(tmp_path, reset, expected):
     assert seen == list(zip([2] * 4 + [4] * 4, expected, strict=True))
 
 
-@pytest.mark.parametrize("method", ["coconut", "sim_cot", "mux"])
+@pytest.mark.parametrize("method", ["coconut", "lotus", "sim_cot", "mux"])
 def test_a_method_that_needs_delimited_steps_says_so(tmp_path, method):
     with pytest.raises(LatentCoTError, match=f"{method} needs delimited steps"):
         make_trainer(tmp_path, method=method, rows=[{"problem": "1+1?", "solution": "It is two. So \\boxed{2}."}])

@@ -23,9 +23,18 @@ from tests.helpers import (
     make_model,
     make_trainer,
     whole_batch,
+    write_jsonl,
 )
 
 ROWS = [{"question": row["question"] + " Now!" * place, "answer": row["answer"]} for place, row in enumerate(SUMS[:3])]
+
+
+SEEN = []
+
+
+def note_columns(prompts, tests, solution, level):
+    SEEN.extend(zip(prompts, tests, solution, level, strict=True))
+    return [0] * len(prompts)
 
 
 def brevity(num_latents, **kwargs):
@@ -69,7 +78,7 @@ def test_log_probabilities_and_gradient_equal_the_description(tmp_path, monkeypa
 
     trainer.model.eval().zero_grad()
     rewards = -torch.tensor(rollouts.counts).float().view(3, 4)
-    advantages = ((rewards - rewards.mean(1, keepdim=True)) / (rewards.std(1, keepdim=True) + 1e-8)).flatten()
+    advantages = ((rewards - rewards.mean(1, keepdim=True)) / (rewards.std(1, keepdim=True) + 1e-4)).flatten()
     rows = zip(rollouts.prompts, rollouts.latents.split(rollouts.counts), rollouts.completions, strict=True)
     expected, scored, clipped = 0, [], []
     for row, A in zip(rows, advantages, strict=True):
@@ -138,7 +147,7 @@ def test_reward_functions_get_trls_arguments_and_are_summed(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"rewards": lambda completions: []}, r"and \*\*kwargs"),
+        ({"rewards": lambda completions, level: []}, "'level'.*add the column"),
         ({"rewards": "no.such"}, "was not found"),
         ({"rewards": lambda **_: [1.0]}, "for each of the 12 completions"),
         ({"rewards": lambda **_: [math.nan] * 12}, "finite number"),
@@ -153,6 +162,35 @@ def test_bad_settings_are_refused(tmp_path, settings, message):
         whole_batch(trainer_for(tmp_path, **settings))
 
 
+@pytest.mark.parametrize("entry", ["trainer", "recipe"])
+def test_reward_functions_get_the_other_columns_of_each_rollouts_own_row(cli, tmp_path, entry):
+    rows = [row | {"tests": [{"id": place}], "solution": row["answer"]} for place, row in enumerate(ROWS)]
+    rows[2]["level"] = 5
+    # It is dropped, and the other rows must keep their own columns.
+    rows.insert(1, rows[0] | {"question": "Too long. " * 99, "tests": []})
+    SEEN.clear()
+    if entry == "trainer":
+        extra = {"reward_funcs": [note_columns, brevity]}
+        make_trainer(tmp_path, None, "colar_grpo", rows, extra=extra, max_steps=1, **SMALL["colar_grpo"]).train()
+    else:
+        make_trainer(tmp_path / "colar", None, "colar", **SMALL["colar"]).save_model()
+        flags = ["--dataset_name", write_jsonl(tmp_path / "rows.jsonl", rows), "--output_dir", tmp_path / "run"]
+        flags += ["--reward_funcs", f"{__name__}.note_columns", "--max_steps", 1, "--num_generations", 2]
+        cli("train", "--method", "colar_grpo", "--model_name_or_path", tmp_path / "colar", *flags)
+    expected = [(row["question"], row["tests"], row["solution"], row.get("level")) for row in rows if row["tests"]]
+    assert sorted(SEEN, key=str) == sorted(2 * expected, key=str)
+
+
+def test_advantages_are_trls_so_that_rounding_in_a_reward_teaches_nothing():
+    rewards = torch.tensor(
+        [[0.1 + 0.2, 0.3, 0.3], [1 + 1e-7, 1, 1], [1 / 40, 1 / 41, 1 / 41], [1, 0, 0]], dtype=torch.float64
+    )
+    advantages = group_advantages(rewards)
+    assert_close(advantages, (rewards - rewards.mean(1, keepdim=True)) / (rewards.std(1, keepdim=True) + 1e-4))
+    assert advantages[:2].abs().max() < 1e-3 and advantages[2, 0] > 0.8
+    assert group_advantages(rewards, 1e-8)[1, 0] > 0.9
+
+
 def test_it_needs_a_colar_model(tmp_path):
     with pytest.raises(LatentCoTError, match="goes on from a colar model"):
         grpo.CoLaRGRPOTrainer(
@@ -164,7 +202,7 @@ def test_a_rollout_without_a_reward_takes_no_part_in_its_group():
     nan = float("nan")
     rewards = torch.tensor([[1.0, nan, 3.0, 2.0], [nan, -1.0, -1.0, -1.0], [nan, nan, 5.0, nan], [nan] * 4])
     expected = torch.tensor([[-1.0, 0.0, 1.0, 0.0], [0.0] * 4, [0.0] * 4, [0.0] * 4])
-    torch.testing.assert_close(group_advantages(rewards), expected)
+    torch.testing.assert_close(group_advantages(rewards), expected / (1 + 1e-4))
 
 
 @pytest.mark.parametrize(("scores", "logged"), [([None, -1.0], -1.0), ([None, None], None)])

@@ -18,7 +18,7 @@ from tests.real import real_tokenizer
 
 RING = ROOT / "examples/recipes/distilgpt2_ring.yaml"
 RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml") if path != RING)
-FAMILIES = {"gpt2": "gpt2", "Qwen2.5": "qwen2", "Qwen3-": "qwen3", "Llama": "llama"}
+FAMILIES = {"gpt2": "gpt2", "Qwen2.5": "qwen2", "Qwen3-": "qwen3", "Llama": "llama", "llama": "llama"}
 MULTIMODAL = {"Qwen3.5": "qwen3_5", "gemma-4": "gemma4"}
 # The learning rate, batch, epochs, N, K, α_max, λ_proto and λ_d.
 TABLE = {
@@ -63,7 +63,7 @@ def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
     flags += ["--load_best_model_at_end", "false", "--eval_strategy", "no"]
     flags += ["--num_latents", "4", "--max_completion_length", "2"] * (settings["method"] == "colar_grpo")
     if "variants" in settings:
-        options = Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path)
+        options = Namespace(methods=None, seeds=None, test_dataset_name=None, accuracy_loss=None, output_dir=tmp_path)
         plan = Plan.read(ROOT / file, flags, options)
         recipe = [plan.recipe(variant, 0, 0) for variant in plan.variants][-1]
     else:
@@ -85,9 +85,11 @@ def test_codis_recipes_are_the_official_ones(method, backbone, official):
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("examples/comparisons/**/*.yaml")), ids=lambda path: path.stem)
 def test_every_comparison_is_valid_and_tunes_its_variants_alike(file, tmp_path):
-    plan = Plan.read(file, [], Namespace(methods=None, seeds=None, test_dataset_name=None, output_dir=tmp_path))
+    plan = Plan.read(
+        file, [], Namespace(methods=None, seeds=None, test_dataset_name=None, accuracy_loss=None, output_dir=tmp_path)
+    )
     assert len({len(variant.sweep) for variant in plan.variants}) == 1
-    assert len({plan.recipe(variant, -1, 0).args.examples_per_step for variant in plan.variants}) == 1
+    assert len({plan.recipe(variant, -1, 0).args.examples_per_step for variant in plan.trained}) == 1
 
 
 def test_the_ring_recipe_is_the_pretrained_demos():

@@ -21,6 +21,7 @@ KINDS = {
     "projector": {},
     "chat": {"family": "qwen3", "chat_template": CHAT, "use_chat_template": True},
     "coconut": {"family": "gpt2", "method": "coconut"},
+    "lotus": {"method": "lotus"},
     "colar": {"method": "colar", "latent_temperature": 0.0},
     "latent_sft": {"method": "latent_sft"},
     "cot_sft": {"method": "cot_sft"},

@@ -5,15 +5,7 @@ max_steps: 8000
 eval_steps: 500
 max_new_tokens: 64
 stop_when_solved: true
-seeds: [0, 1, 2]
+seeds: [0]
 variants:
   cot_sft:
   pmps+readout: {num_latents: 6, readout_weight: 1}
-  # Latents for the two longest steps, and the other two written.
-  lotus:
-    latents_per_step: 12
-    max_stage: 2
-    num_iterations: 3
-    steps_per_stage: 2000
-    lr_scheduler_type: warmup_stable_decay
-    lr_scheduler_kwargs: {num_decay_steps: 2000}

@@ -6,7 +6,7 @@ import re
 from bisect import bisect_right
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import datasets
 from datasets import Dataset, Features, List, Value
@@ -51,6 +51,7 @@ class Row(TypedDict):
     anchor: int  # the first of `answer_ids` that holds a character of the value
     length: int
     answer: str
+    other_columns: NotRequired[str]  # the example's own record as JSON, if the method reads it
 
 
 @dataclass(frozen=True)

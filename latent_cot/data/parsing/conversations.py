@@ -38,7 +38,7 @@ def _as_step(value: Value) -> str:
     return value.strip() if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=float)
 
 
-def _read_turn(turn: Record) -> AssistantReply:
+def read_turn(turn: Record) -> AssistantReply:
     """What a turn says, with any reasoning before it in `<think>` tags, and the calls that it makes."""
     content = _content(turn)
     thoughts = [turn.get(key) for key in THOUGHT_KEYS]
@@ -49,6 +49,9 @@ def _read_turn(turn: Record) -> AssistantReply:
             part = entry if isinstance(entry, Mapping) else {"text": entry}
             kind = str(part.get("type") or "text")
             text = part.get(kind) or _content(part)
+            if kind in THOUGHT_KEYS and isinstance(text, list):
+                # Mistral's thought has parts of its own.
+                text = read_turn({"content": text}).text
             if kind in CALL_TYPES:
                 calls.append(_as_step(text or part))
             elif kind not in (*TEXT_TYPES, *THOUGHT_KEYS):
@@ -84,14 +87,14 @@ def read_question(messages: list[Record]) -> str:
             f"a turn of {strangers[0]!r} comes before its question. Make it a system turn, or remove it."
         )
     turns = [turn for turn in messages if speaker_of(turn) in SYSTEM] + [messages[question]]
-    return "\n\n".join(filter(None, (_read_turn(turn).text for turn in turns)))
+    return "\n\n".join(filter(None, (read_turn(turn).text for turn in turns)))
 
 
 def read_reply(messages: list[Record]) -> AssistantReply:
     """All that is not the user's or the system's. The assistant may speak twice only around a tool."""
     _check_turns(messages)
     turns = [turn for turn in messages if speaker_of(turn) not in (*USER, *SYSTEM)]
-    said = list(map(_read_turn, turns))
+    said = list(map(read_turn, turns))
     count = sum(speaker_of(turn) in ASSISTANT for turn in turns)
     uses_tools = count < len(turns) or any(turn.work for turn in said)
     if count == 0 or (count > 1 and not uses_tools):

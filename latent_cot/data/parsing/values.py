@@ -74,6 +74,17 @@ def as_text(value: Value, role: str) -> str:
     return digits.rstrip("0").rstrip(".") if "." in digits else digits
 
 
+def _plain(value: object) -> float | str:
+    if not isinstance(value, Decimal):
+        return str(value)
+    return int(value) if re.fullmatch(r"-?\d{1,400}", str(value)) else float(value)
+
+
+def as_json(record: Record) -> str:
+    """A record for a user's own code. Numbers stay numbers, and a date or the like becomes its text."""
+    return json.dumps({str(name): parse_cell(value) for name, value in record.items()}, default=_plain)
+
+
 def parse_cell(value: Value) -> Value:
     """The list or the mapping in a table's cell, as JSON or as pandas writes it."""
     if isinstance(value, Cell) and re.match(r"""\s*(\[\s*["'{\]]|\{\s*["'])""", value):

@@ -28,5 +28,8 @@ class CoLaRGRPOConfig(LatentCoTTrainingConfig):
     average_dimensions: bool = setting(
         False, "Take a latent's log-probability as the mean over its dimensions, as released, and not as their sum."
     )
+    advantage_epsilon: float = setting(
+        1e-4, "Added to a group's deviation, as in TRL. Rewards that differ by much less teach little.", POSITIVE
+    )
 
     fixed_on_resume = (*LatentCoTTrainingConfig.fixed_on_resume, "steps_per_generation")

@@ -1,5 +1,6 @@
 """Draws rollouts for each batch of questions, rewards them, and takes a clipped step."""
 
+import json
 from contextlib import nullcontext
 from dataclasses import replace
 from statistics import fmean
@@ -31,12 +32,13 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
 
     Args:
         reward_funcs: One function or several, which take the place of those that `args` names. Each is called with
-            the lists `prompts` (the questions), `completions`, `completion_ids`, `answer` and `num_latents`, and with
-            `trainer_state`. It returns a number for each completion.
+            the lists `prompts` (the questions), `completions`, `completion_ids`, `answer` and `num_latents`, a list for
+            each other column of the training data, and `trainer_state`. It returns a number for each completion.
     """
 
     method = "colar_grpo"
     generates_in_training = True
+    reads_other_columns = True
     config_class = CoLaRGRPOConfig
     evaluates_loss = False
     rewards: Rewards
@@ -71,6 +73,11 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
         encoder.keep_prompt(earlier)
         return encoder
 
+    def _read_data(self, *args: Any, **kwargs: Any) -> None:
+        super()._read_data(*args, **kwargs)
+        if self.examples is not None:
+            self.rewards.check_arguments(self.corpus.other_columns)
+
     def _length_limit(self, config: LatentCoTConfig) -> LengthLimit:
         """A question must leave room for the longest rollout."""
         longest_rollout = config.num_latents + self.args.max_completion_length
@@ -95,14 +102,19 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
         copies = self.args.num_generations
         written = [ids[1:] for ids in rollouts.completions]
         questions = [self.encoder.prompt.question_in(self.processing_class, row["question_ids"]) for row in rows]
-        rewards = self.rewards(
-            prompts=[question for question in questions for _ in range(copies)],
-            completions=self.processing_class.batch_decode(written, skip_special_tokens=True),
-            completion_ids=written,
-            answer=[row["answer"] for row in rows for _ in range(copies)],
-            num_latents=list(rollouts.counts),
-            trainer_state=self.state,
-        )
+        records = [json.loads(row.get("other_columns", "{}")) for row in rows]
+        columns = {
+            name: [record.get(name) for record in records for _ in range(copies)] for name in self.corpus.other_columns
+        }
+        arguments = {
+            "prompts": [question for question in questions for _ in range(copies)],
+            "completions": self.processing_class.batch_decode(written, skip_special_tokens=True),
+            "completion_ids": written,
+            "answer": [row["answer"] for row in rows for _ in range(copies)],
+            "num_latents": list(rollouts.counts),
+            "trainer_state": self.state,
+        }
+        rewards = self.rewards(columns | arguments)
         return (rewards / torch.tensor(rollouts.counts) if self.args.reward_per_latent else rewards).view(-1, copies)
 
     @torch.no_grad()
@@ -127,7 +139,7 @@ class CoLaRGRPOTrainer(LatentCoTTrainer):
         rewards = self._reward(rows, rollouts)
         mean_latents = fmean(rollouts.counts)
         mean_length = mean_latents + fmean(map(len, rollouts.completions))
-        advantages = group_advantages(rewards)
+        advantages = group_advantages(rewards, args.advantage_epsilon)
         has_no_signal = (advantages == 0).all(dim=1)
         self.signal_watch.groups_with_signal += int((~has_no_signal).sum())
         planned["advantages"] = advantages.flatten().float()

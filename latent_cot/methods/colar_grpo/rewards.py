@@ -44,14 +44,17 @@ def _resolved(function: RewardFunction | str) -> RewardFunction:
             ) from error
     if isinstance(function, torch.nn.Module) or inspect.iscoroutinefunction(function):
         raise LatentCoTError(f"{_name(function)} cannot give rewards as it is. Call it from an ordinary function.")
-    try:
-        inspect.signature(function).bind(**dict.fromkeys(ARGUMENTS))
-    except TypeError as error:
-        raise LatentCoTError(
-            f"The reward function {_name(function)} is called with {', '.join(ARGUMENTS)} ({error}). Take those that "
-            "it needs, and **kwargs."
-        ) from error
+    if not callable(function):
+        raise LatentCoTError(f"A reward function must be a function or its name, not a {_name(function)}.")
     return function
+
+
+def _taken_by(function: RewardFunction, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that a function names, or all of them if it has `**kwargs`."""
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return arguments
+    return {name: value for name, value in arguments.items() if name in parameters}
 
 
 class Rewards:
@@ -64,12 +67,24 @@ class Rewards:
         if len(self.weights) != len(self.functions):
             raise LatentCoTError(f"reward_weights needs one weight for each of {len(self.functions)} reward functions.")
 
-    def __call__(self, **kwargs: Any) -> Tensor:
-        """(R,) for the `ARGUMENTS` of R rollouts. NaN where every function gave `None`."""
-        total = torch.zeros(len(kwargs["completions"]), dtype=torch.float64)
+    def check_arguments(self, columns: Sequence[str]) -> None:
+        """Refuse a function that needs more than the `ARGUMENTS` and the data's other `columns`."""
+        available = dict.fromkeys([*ARGUMENTS, *columns])
+        for function in self.functions:
+            try:
+                inspect.signature(function).bind(**_taken_by(function, available))
+            except TypeError as error:
+                raise LatentCoTError(
+                    f"The reward function {_name(function)} is called with {', '.join(available)} ({error}). Take only "
+                    "those, or add the column to the training data."
+                ) from error
+
+    def __call__(self, arguments: dict[str, Any]) -> Tensor:
+        """(R,) for the `ARGUMENTS` and the other columns of R rollouts. NaN where every function gave `None`."""
+        total = torch.zeros(len(arguments["completions"]), dtype=torch.float64)
         is_scored = torch.zeros(len(total), dtype=torch.bool)
         for function, weight in zip(self.functions, self.weights, strict=True):
-            given = function(**kwargs)
+            given = function(**_taken_by(function, arguments))
             values = given.tolist() if hasattr(given, "tolist") else given
             fits = isinstance(values, list | tuple) and len(values) == len(total)
             if not fits or not all(each is None or (isinstance(each, Real) and math.isfinite(each)) for each in values):

@@ -1,3 +1,3 @@
 """The version, which the build reads without importing the package."""
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"

@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import runpy
 import shutil
@@ -38,6 +39,13 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 
 from tests import helpers  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """Every `train()` collects garbage, and need not look again at all that earlier tests have imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from ..errors import nearest
 
 COMMANDS = {
     "demo": "Train and evaluate a small model on a synthetic task: offline, or from pretrained weights.",
+    "examples": "Copy the recipes, launch configs and scripts that the docs name.",
     "train": "Train from a recipe, from flags, or both.",
     "doctor": "Check training on this machine's device, precision and launcher, and print a report.",
     "eval": "Score a model on data sets.",

@@ -9,8 +9,8 @@ command again continues where it stopped. The methods thinking, thinking-off and
 the untrained backbone."""
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("compare", usage="%(prog)s [RECIPE.yaml] --output_dir O [--FIELD VALUE ...]", epilog=MORE)
     parser.add_argument(
         "--methods", nargs="+", help="Methods, or names among the recipe's variants. Default: all those."
@@ -21,8 +21,13 @@ def run(argv: Sequence[str]) -> None:
         "--accuracy_loss", type=float, help="The points that the recommended variant may lose to the best. Default: 2."
     )
     parser.add_argument("--output_dir", required=True, help="Gets the runs, comparison.md and .json, and the plots.")
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     recipe = argv[0] if argv and not argv[0].startswith("-") else None
-    options, flags = parser.parse_known_args(argv[1:] if recipe else argv)
+    options, flags = build_parser().parse_known_args(argv[1:] if recipe else argv)
 
     from transformers.utils import logging
 

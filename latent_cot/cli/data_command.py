@@ -11,15 +11,20 @@ from .options import CommandParser, at_least
 LEAST_READ = 1000
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("data")
     parser.add_argument("source", help="A file, a folder, a Hub id or a benchmark's name.")
     parser.add_argument("--split", help="By default train, or the only one.")
     parser.add_argument("--max_samples", type=at_least(1), help="Print the first rows only.")
     parser.add_argument("--summary", action="store_true", help="Say which column went where, and how long rows are.")
     parser.add_fields(DataArguments)
-    options = parser.read(argv)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    options = build_parser().read(argv)
 
     from ..data.data_summary import summarise
     from ..data.loading import read_examples

@@ -10,8 +10,8 @@ SHOWN = 4
 SWAPPED = 200
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("demo", epilog="Any other flag of `latent-cot train` overrides the demo's recipe.")
     parser.add_argument(
         "--pretrained", action="store_true", help="Download distilgpt2, and train it on the ring task with LoRA."
@@ -20,6 +20,12 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--method", default="pmps", help="Default: pmps. Compare it with codi.")
     parser.add_argument("--seed", help="Default: 42.")
     parser.add_argument("--dataset_name", help="Another task, or a symbolic data set of your own.")
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    parser = build_parser()
     options = parser.parse_known_args(argv)[0]
     flags = [word for word in argv if word != "--pretrained"]
 

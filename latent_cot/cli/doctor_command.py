@@ -13,11 +13,16 @@ such as --bf16 and --deepspeed. To check a launcher, use `accelerate launch ... 
 EXAMPLES = "2048"
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("doctor", usage="%(prog)s [RECIPE.yaml] [--FIELD VALUE ...]", epilog=MORE)
     parser.add_argument("--skip_compile", action="store_true", help="Leave out the compiled step, the slowest check.")
-    compiles = not parser.parse_known_args(argv)[0].skip_compile
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    compiles = not build_parser().parse_known_args(argv)[0].skip_compile
     flags = [word for word in argv if word != "--skip_compile"]
 
     import datasets

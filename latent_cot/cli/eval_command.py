@@ -8,8 +8,8 @@ from ..recipes.arguments import DataArguments, data_options
 from .options import CommandParser, at_least, keep_results, open_model
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("eval")
     parser.add_argument("model", help="An export, a Hub id, or a training checkpoint.")
     parser.add_argument("--datasets", nargs="+", required=True, help="Files, folders, Hub ids or benchmarks' names.")
@@ -23,6 +23,12 @@ def run(argv: Sequence[str]) -> None:
     parser.add_decoding_options()
     parser.add_model_options()
     parser.add_fields(DataArguments)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    parser = build_parser()
     options = parser.read(argv)
     if options.latent_noise is not None and not (options.num_samples and 0 <= options.latent_noise < math.inf):
         parser.error("--latent_noise must be 0 or more, and needs --num_samples")

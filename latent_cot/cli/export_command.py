@@ -20,8 +20,8 @@ def free_folder(name: str) -> "Run":
     return folder
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("export")
     parser.add_argument(
         "checkpoint", help="A checkpoint-N folder, an export, or a run's folder for its newest weights."
@@ -37,7 +37,12 @@ def run(argv: Sequence[str]) -> None:
         metavar="BOOL",
         help="Whether a plain generate() reasons in latents. Default: as the model has it.",
     )
-    options = parser.read(argv)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    options = build_parser().read(argv)
 
     from ..storage import export, load_model
 

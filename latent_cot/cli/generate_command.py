@@ -6,15 +6,20 @@ from ..errors import LatentCoTError
 from .options import CommandParser, open_model
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("generate")
     parser.add_argument("model", help="An export, a Hub id, or a training checkpoint.")
     parser.add_argument("questions", nargs="+", metavar="question", help="Each in quotes.")
     parser.add_argument("--show_latents", action="store_true", help="Also print the tokens that each latent reads as.")
     parser.add_decoding_options()
     parser.add_model_options()
-    options = parser.read(argv)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    options = build_parser().read(argv)
     questions = [question.strip() for question in options.questions]
     if not all(questions):
         raise LatentCoTError("A question is empty. Put each one in quotes.")

@@ -9,8 +9,8 @@ from .options import CommandParser, at_least
 METHODS = ("codi", "sim_cot", "coconut", "cot_sft", "lotus")
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("import")
     parser.add_argument("checkpoint", type=Path, help="A .bin or .safetensors file, a checkpoint_N file, or a folder.")
     parser.add_argument("--backbone", required=True, help="The base model, for its config and tokenizer.")
@@ -19,7 +19,12 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--method", choices=METHODS, help="Needed for lotus. The others are told from the tensors.")
     parser.add_argument("--num_iterations", type=at_least(0), help="LOTUS's, which it does not store.")
     parser.add_argument("--lora_alpha", type=at_least(1), default=32, help="Not stored by peers. Default: 32.")
-    options = parser.read(argv)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    options = build_parser().read(argv)
 
     from ..importing import import_checkpoint
     from ..storage import export

@@ -7,8 +7,8 @@ from ..recipes.arguments import DataArguments, data_options
 from .options import CommandParser, at_least, keep_results, open_model
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("inspect")
     parser.add_argument("models", nargs="+", metavar="model", help="Exports, Hub ids, runs or training checkpoints.")
     parser.add_argument("--dataset", required=True, help="A file, a folder, a Hub id or a benchmark's name.")
@@ -20,7 +20,12 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument("--max_new_tokens", type=at_least(1), help="The longest output.")
     parser.add_model_options()
     parser.add_fields(DataArguments)
-    options = parser.read(argv)
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
+    options = build_parser().read(argv)
     keep_results(options, "report.html")
 
     from ..analysis import inspect_model, write_report

@@ -16,8 +16,8 @@ def _check_address(host: str, port: int) -> None:
         raise LatentCoTError(f"Cannot listen on {host}:{port} ({error}). Choose another --port or --host.") from error
 
 
-def run(argv: Sequence[str]) -> None:
-    """Run the command with the words that follow its name."""
+def build_parser() -> CommandParser:
+    """The command's arguments."""
     parser = CommandParser("serve", epilog="Whatever follows -- goes to the server itself.")
     parser.add_argument("model", help="An export or a Hub id. Requests name the model in the same words.")
     parser.add_argument("--port", type=int, default=8000, help="Default: 8000.")
@@ -27,8 +27,13 @@ def run(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--max_request_bytes", type=at_least(1), help="Default: 64 KiB, and 16 for each of the model's positions."
     )
+    return parser
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the command with the words that follow its name."""
     end = list(argv).index("--") if "--" in argv else len(argv)
-    options = parser.read(argv[:end])
+    options = build_parser().read(argv[:end])
     more = list(argv[end + 1 :])
     _check_address(options.host, options.port)
 

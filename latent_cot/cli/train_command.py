@@ -9,12 +9,17 @@ MORE = """Every field of the method's config is a flag too, such as --output_dir
 --resume_from_checkpoint and --push_to_hub. `latent-cot train --method pmps --help` lists them all."""
 
 
+def build_parser() -> CommandParser:
+    """The arguments that are no method's own."""
+    parser = CommandParser("train", usage="%(prog)s [RECIPE.yaml] [--FIELD VALUE ...]", epilog=MORE)
+    parser.add_fields(RunArguments)
+    return parser
+
+
 def run(argv: Sequence[str]) -> None:
     """Run the command with the words that follow its name."""
     if not argv or list(argv) in (["-h"], ["--help"]):
-        parser = CommandParser("train", usage="%(prog)s [RECIPE.yaml] [--FIELD VALUE ...]", epilog=MORE)
-        parser.add_fields(RunArguments)
-        return parser.print_help()
+        return build_parser().print_help()
 
     from ..recipes.dry_run import dry_run
     from ..recipes.recipe import Recipe, train_and_export

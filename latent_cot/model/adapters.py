@@ -97,18 +97,16 @@ def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default")
                 layer.lora_dropout[name] = nn.Dropout(rate)
 
 
-def _bypassed_projections(backbone: PreTrainedModel) -> list[str]:
-    """The layers of Mamba's mixers whose weights its kernels read directly, past any adapter."""
-    mixers = [
-        (name, module) for name, module in backbone.named_modules() if hasattr(module, "A_log") and hasattr(module, "D")
-    ]
-    return [f"{name}.{layer}" for name, mixer in mixers for layer in ("out_proj", "dt_proj") if hasattr(mixer, layer)]
-
-
-def _linear_routers(backbone: PreTrainedModel) -> list[str]:
-    """Routers that subclass `nn.Linear` and return more than its output, which no adapter can add to."""
-    linear = [(name, module) for name, module in backbone.named_modules() if isinstance(module, nn.Linear)]
-    return [name for name, module in linear if type(module).__name__.endswith("Router")]
+def _unadaptable_layers(backbone: PreTrainedModel) -> dict[str, str]:
+    """The linear layers in which an adapter could not work, each with the reason."""
+    layers = {}
+    for name, module in backbone.named_modules():
+        if hasattr(module, "A_log") and hasattr(module, "D"):
+            parts = [f"{name}.{part}" for part in ("out_proj", "dt_proj") if hasattr(module, part)]
+            layers |= dict.fromkeys(parts, "Mamba's kernels read its weight directly, past any adapter")
+        elif isinstance(module, nn.Linear) and type(module).__name__.endswith("Router"):
+            layers[name.removesuffix(".base_layer")] = "it is a router that returns more than its product"
+    return layers
 
 
 def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str = "default") -> None:
@@ -124,7 +122,7 @@ def add_adapters(backbone: PreTrainedModel, peft_config: PeftConfig, name: str =
     if not config.target_modules:
         config.target_modules = [] if getattr(config, "target_parameters", None) else "all-linear"
     if config.target_modules == "all-linear" and not getattr(config, "exclude_modules", True):
-        config.exclude_modules = {*_bypassed_projections(backbone), *_linear_routers(backbone)} or None
+        config.exclude_modules = set(_unadaptable_layers(backbone)) or None
     try:
         inject(backbone, config, name)
     except (ValueError, TypeError, RuntimeError, ImportError, AssertionError) as error:
@@ -175,6 +173,10 @@ def check_adapters(backbone: PreTrainedModel) -> None:
         check_settings(config)
     if is_adapter_layer(backbone.get_input_embeddings()) or is_adapter_layer(backbone.get_output_embeddings()):
         raise LatentCoTError("Adapters on the embeddings or the LM head are not supported. Change target_modules.")
+    for name, reason in _unadaptable_layers(backbone).items():
+        layer = backbone.get_submodule(name)
+        if is_adapter_layer(layer) and not isinstance(layer, lora.ParamWrapper):
+            raise LatentCoTError(f"{name} cannot have an adapter: {reason}. Change target_modules.")
     kinds: dict[tuple[type, tuple[str, ...]], tuple[str, BaseTunerLayer]] = {}
     for name, layer in wrapped_layers(backbone):
         if is_adapter_layer(layer):

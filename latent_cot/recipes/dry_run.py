@@ -6,9 +6,12 @@ from tempfile import TemporaryDirectory
 
 from ..evaluation.results import markdown_table
 from ..methods import CODITrainer
+from ..methods.curriculum import CurriculumTrainer, still_written
 from ..training import LatentCoTTrainer
 from .memory import estimate_memory, heaviest_batch
 from .recipe import Recipe
+
+MOST_NAMED_LATENTS = 24
 
 
 def weightless_trainer(recipe: Recipe) -> LatentCoTTrainer:
@@ -34,8 +37,12 @@ def _example(trainer: LatentCoTTrainer) -> list[str]:
     )
     views = {"teacher" if isinstance(trainer, CODITrainer) else "written": question + chain + answer}
     if config.num_latents or config.use_markers:
-        fixed = "".join(f"<z{step + 1}>" for step in range(config.num_latents))
+        names = [f"<z{step + 1}>" for step in range(config.num_latents)]
+        fixed = "".join(names) if len(names) <= MOST_NAMED_LATENTS else f"{names[0]}...{names[-1]}"
         latents = f"<bot>{fixed}<eot>" if config.use_markers else "<z1>...<zM>"
+        if isinstance(trainer, CurriculumTrainer):
+            replaced = trainer.args.replaced_steps(trainer.args.last_stage, len(row["step_ends"]))
+            answer = trainer.processing_class.decode(still_written(row, replaced))
         views["student"] = question + latents + answer
     return [f"  {name}: {text!r}" for name, text in views.items()]
 

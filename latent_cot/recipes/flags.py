@@ -30,7 +30,9 @@ class _UniqueKeyLoader(yaml.SafeLoader):
 def read_yaml(path: str | Path) -> JSONObject:
     """The keys of a YAML file."""
     if not Path(path).is_file():
-        raise LatentCoTError(f"The recipe {path} does not exist. Give a YAML file, or only flags.")
+        is_ours = Path(path).parts[:1] == ("examples",) and not Path("examples").exists()
+        cure = "Run `latent-cot examples` to get it." if is_ours else "Give a YAML file, or only flags."
+        raise LatentCoTError(f"The recipe {path} does not exist. {cure}")
     try:
         settings = yaml.load(read_text(Path(path)), _UniqueKeyLoader)
     except (yaml.YAMLError, RecursionError) as error:

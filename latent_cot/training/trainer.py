@@ -7,12 +7,10 @@ import copy
 import logging
 import math
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -33,14 +31,13 @@ from ..data import DataSource, Encoder, Row, TextFormat
 from ..data.loading import describe, hub_id_of
 from ..engine import EngineChoice, prepare_backbone
 from ..errors import LatentCoTError
-from ..files import JSONObject, versions, write_lines
+from ..files import JSONObject, versions
 from ..folders.run_folder import Resume
 from ..model import LatentCoTConfig, LatentCoTForCausalLM
 from ..model.adapters import describe_adapters
-from ..model.exporting import card_in, name_in_card
 from ..model.weights import count_parameters, gathered
 from ..portable.modeling_latent_cot import CARD
-from ..storage import Checkpoint, Run, export, publishing
+from ..storage import Checkpoint, Run, publishing
 from ..storage.checkpoint import CheckpointWriter, check_fit, fingerprint, load_trained_tensors
 from ..storage.restoring import check_round_trip
 from . import model_setup, ranks, resuming, zero
@@ -48,6 +45,8 @@ from .batches import Batch, Collator, Counts, LengthGroupedSampler, Loss, Output
 from .corpus import Corpus, LengthLimit
 from .cpu_precision import warn_of_slow_precision
 from .evaluation_loop import EvaluatedBatch, eval_autocast, eval_dataloader, gather_results, generate_answers
+from .exporter import Exporter
+from .fsdp_settings import check_fsdp_trainer
 from .integrations import make_tracker_save_student
 from .latent_usage import IgnoredLatentsCallback, LatentUsage, measure_latent_usage
 from .lean_layers import use_lean_layers
@@ -110,7 +109,7 @@ class LatentCoTTrainer(Trainer):
     _planned_config: LatentCoTConfig  # the model's at the end of the run, whatever stage a curriculum is at
     _optimizer_was_given: bool
     _run: Run
-    _publisher: publishing.Publisher
+    _exporter: Exporter
     _on_termination: SaveOnTerminationCallback
     _on_resume: resuming.ApplySettingsCallback
 
@@ -136,15 +135,15 @@ class LatentCoTTrainer(Trainer):
     ) -> None:
         self.args = self.config_class() if args is None else args
         self.peft_config = peft_config
+        self._optimizer_was_given = any(kwargs.get("optimizers") or ())
         self._check_arguments(kwargs)
         self.train_meter = Meter()
         self.eval_meter = Meter()
         self._meter_weight = 1.0
         self._saved_step = None
         self._shards = None
-        self._optimizer_was_given = any(kwargs.get("optimizers") or ())
         self._run = Run(self.args.output_dir)
-        self._publisher = publishing.Publisher()
+        self._exporter = Exporter(self, self._final_weights)
         self._on_termination = SaveOnTerminationCallback()
         self._on_resume = resuming.ApplySettingsCallback(lambda: self.callback_handler.callbacks)
 
@@ -263,12 +262,8 @@ class LatentCoTTrainer(Trainer):
             if stock_arguments.get(name):
                 raise LatentCoTError(f"{name} is not supported: the method lays out its batches and computes its loss.")
         if self.args.use_fsdp:
-            if "LOCAL_RANK" not in os.environ:
-                raise LatentCoTError("FSDP needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
-            if any(stock_arguments.get("optimizers") or ()) or stock_arguments.get("optimizer_cls_and_kwargs"):
-                raise LatentCoTError("Under FSDP the trainer builds the optimiser on the shards. Leave yours out.")
-            if self.generates_in_training:
-                raise LatentCoTError(f"{self.method} generates in every step, which needs whole weights. Use DDP.")
+            has_own_optimizer = self._optimizer_was_given or bool(stock_arguments.get("optimizer_cls_and_kwargs"))
+            check_fsdp_trainer(self.method, self.generates_in_training, has_own_optimizer)
         if self.args.deepspeed and "LOCAL_RANK" not in os.environ:
             raise LatentCoTError("DeepSpeed needs a launcher. Use `accelerate launch --config_file ...`, or torchrun.")
 
@@ -330,7 +325,8 @@ class LatentCoTTrainer(Trainer):
         # Adapters and heads start from the run's seed, whatever was drawn before.
         set_seed(self.args.seed)
         self.engine_choice = prepare_backbone(student.backbone, self.args.engine)
-        if self.args.process_index == 0:
+        # A dry run reports it in its own text.
+        if self.args.process_index == 0 and student.device.type != "meta":
             logger.info(str(self.engine_choice))
         model_setup.choose_what_trains(student, self.peft_config)
         check_round_trip(student)
@@ -421,7 +417,8 @@ class LatentCoTTrainer(Trainer):
         with ranks.refusing_together():
             start = self.run.starting_point(resume, args.overwrite_output_dir)
             checkpoint = None if start is None else Checkpoint.read(start)
-        ranks.check_agreement({"the checkpoint": checkpoint and checkpoint.fingerprint()})
+        if args.world_size > 1:
+            ranks.check_agreement({"the checkpoint": checkpoint and checkpoint.fingerprint()})
         if self.deepspeed is not None:
             raise LatentCoTError(
                 "DeepSpeed trains once in a process. Start the run again, and resume or load it there."
@@ -475,7 +472,7 @@ class LatentCoTTrainer(Trainer):
             output = super().train(None if start is None else str(start), *args, **kwargs)
             self._stop_sharding()
 
-        self._publisher.wait()
+        self._exporter.publisher.wait()
         step = self.state.global_step
         if self._on_termination.stopped:
             logger.warning(f"SIGTERM: saved step {step}. Continue with --resume_from_checkpoint true.")
@@ -655,56 +652,33 @@ class LatentCoTTrainer(Trainer):
 
     # Exporting and publishing.
 
-    def _export(self, folder: Path, **metadata: str | list[str]) -> list[str]:
+    @contextmanager
+    def _final_weights(self) -> Iterator[None]:
         self.update_record()
-        run = self.run if folder.resolve() == self.run.path.resolve() else Run(folder, self.run.writes, self.run.wait)
-        run.claim_if_empty()
         with self._whole_weights():
             self._check_finite()
-            return export(self.model.student, run, self.hub_model_id, self.args.export_dtype, metadata)
-
-    def _upload(
-        self,
-        folder: Path,
-        message: str | None,
-        local_card: str,
-        consolation: str,
-        token: str | None = None,
-        revision: str | None = None,
-    ) -> Future[CommitInfo]:
-        assert self.hub_model_id is not None
-        target = publishing.HubTarget(
-            self.hub_model_id, revision or self.args.hub_revision, token or self.args.hub_token
-        )
-        self.control = self.callback_handler.on_push_begin(self.args, self.state, self.control)
-        card = partial(self.model.student.card_writer(), target.repo_id, local_card)
-        return self._publisher.upload(folder, target, card, message, consolation)
+            yield
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Export the merged backbone, projector, markers, tokenizer, code and card. Every rank calls this."""
         folder = Path(output_dir or self.args.output_dir)
-        files = self._export(folder)
+        files = self._exporter.export(folder)
         if self.args.push_to_hub and not _internal_call and self.is_world_process_zero():
-            snapshot = publishing.snapshot(folder, files)
-            self._upload(snapshot, "Model save", card_in(folder), f"The export is safe in {folder}.").result()
+            self._exporter.upload(folder, files, self._exporter.target(), "Model save").result()
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         """Refresh `README.md` in the output folder, with `license`, `tags` and the like. `save_model` does this too."""
         self.update_record()
-        if not self.is_world_process_zero():
-            return
-        folder = self.run.path
-        metadata = card_metadata(dict(zip(("language", "license", "tags"), args, strict=False)) | kwargs)
-        card = self.model.student.card(self.hub_model_id or name_in_card(folder), card_in(folder), **metadata)
-        write_lines(folder / CARD, [card.rstrip()])
+        if self.is_world_process_zero():
+            positional = dict(zip(("language", "license", "tags"), args, strict=False))
+            self._exporter.write_card(**card_metadata(positional | kwargs))
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
         """Create the repository and its branch. With `push_to_hub` this runs before training."""
         with publishing.hub_errors(self.args.hub_model_id or "the Hub", "Nothing local was touched."):
             super().init_hf_repo(token, private)
             if self.hub_model_id is not None:
-                target = publishing.HubTarget(self.hub_model_id, self.args.hub_revision, token or self.args.hub_token)
-                publishing.create_branch(target)
+                publishing.create_branch(self._exporter.target(token))
 
     def push_to_hub(
         self,
@@ -720,31 +694,14 @@ class LatentCoTTrainer(Trainer):
         `kwargs` are the card's metadata, such as `tags`, `license` and `language`.
         """
         folder = self.run.path
-        files = self._export(folder, **card_metadata(kwargs))
+        files = self._exporter.export(folder, **card_metadata(kwargs))
         if not self.is_world_process_zero():
             return None
-        consolation = f"The export is safe in {folder}."
         if self.hub_model_id is None:
-            with publishing.hub_errors(self.args.hub_model_id or "the Hub", consolation):
+            with publishing.hub_errors(self.args.hub_model_id or "the Hub", f"The export is safe in {folder}."):
                 super().init_hf_repo(token, private)
-        snapshot = publishing.snapshot(folder, files)
-        upload = self._upload(snapshot, commit_message, card_in(folder), consolation, token, revision)
+        upload = self._exporter.upload(folder, files, self._exporter.target(token, revision), commit_message)
         return upload.result() if blocking else upload
-
-    def _push_in_background(self) -> None:
-        """As in the stock trainer, a push is skipped while the last is under way. A failure is only a warning."""
-        busy = self.accelerator.reduce(torch.tensor(int(self._publisher.busy), device=self.args.device), "sum")
-        if busy and not self.args.hub_always_push:
-            return
-        step = self.state.global_step
-        folder = self.run.path / f".upload-{step}"
-        self._export(folder)
-        if self.is_world_process_zero():
-            message = f"Training in progress, step {step}"
-            upload = self._upload(folder, message, card_in(self.run.path), "Checkpoints are not affected.")
-            upload.add_done_callback(publishing.warn_on_failure)
-        elif self.args.should_save:
-            shutil.rmtree(folder)
 
     # The private hooks of `Trainer`.
 
@@ -809,7 +766,7 @@ class LatentCoTTrainer(Trainer):
             resuming.save_trainer_state(self.state, callbacks, staging, final, args.should_save)
         self._saved_step = step
         if args.push_to_hub and args.hub_strategy != "end":
-            self._push_in_background()
+            self._exporter.push_in_background()
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
         checkpoint = Checkpoint.read(Path(resume_from_checkpoint))

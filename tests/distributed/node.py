@@ -3,6 +3,7 @@
 The last case kills the second node's rank. The launchers then start both again, and only that case is resumed.
 """
 
+import gc
 import json
 import os
 import shutil
@@ -34,6 +35,8 @@ class Die(TrainerCallback):
 
 def attempt(name, folder, resume=False, rows=ROWS, callbacks=(), **settings):
     """Train, evaluate and export, and note the losses or the refusal."""
+    gc.collect()
+    gc.freeze()
     os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
     unset_hf_deepspeed_config()
     settings = SETTINGS | {"save_on_each_node": True} | settings

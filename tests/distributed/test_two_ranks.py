@@ -40,13 +40,13 @@ IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
 NEW_FAMILIES = [f"{backend}-pmps-lora-{family}" for family in ("qwen3_5", "gemma4") for backend in ("ddp", "zero3")]
 NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero2-pmps-lora-gemma4-bf16-checkpointing"]
-WITH_FSDP = ["fsdp-pmps-checkpointing", "fsdp-coconut-lora", "fsdp-pmps-lora-bf16-best"]
+WITH_FSDP = ["fsdp-pmps-checkpointing", "fsdp-coconut-lora", "fsdp-lotus-lora", "fsdp-pmps-lora-bf16-best"]
 COUNTED = [f"{backend}-pmps-lora{once}-counted" for backend in ("fsdp", "zero3") for once in ("", "-once")]
 CASES = [
     # First, so that ZeRO-3 loads a model in a process that has not used DeepSpeed yet.
     "zero3-pmps-still",
     *("ddp-pmps", "ddp-pmps-lora", "ddp-pmps-checkpointing", *SAME_AS_DDP, *SAME_AS_DDP_WITH_LORA),
-    *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora", "zero3-mux-lora"),
+    *(*OTHER_METHODS, "zero3-sim_cot-lora", "zero3-colar-lora", "zero2-coconut-lora", "zero3-lotus-lora"),
     *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
     *("ddp-pmps-lora-parallel", "zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-compiled"),
     *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
@@ -100,8 +100,11 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
     ("case", "reference"),
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
     + [("zero3-pmps-readout", "ddp-pmps-readout"), ("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
-    + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-mux-lora", "ddp-mux-lora")]
-    + [("fsdp-pmps-checkpointing", "ddp-pmps"), ("fsdp-coconut-lora", "ddp-coconut-lora")]
+    + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-lotus-lora", "ddp-lotus-lora")]
+    + [
+        ("fsdp-pmps-checkpointing", "ddp-pmps"),
+        *((f"fsdp-{method}-lora", f"ddp-{method}-lora") for method in ("coconut", "lotus")),
+    ]
     + [("fsdp-pmps-lora-bf16-best", "ddp-pmps-lora-bf16"), *((case, COUNTED[0]) for case in COUNTED[1:])]
     + [(case, "ddp-pmps-lora") for case in SAME_AS_DDP_WITH_LORA]
     + [(f"zero{stage}-{method}-lora", f"ddp-{method}-lora") for stage, method in [(3, "sim_cot"), (2, "coconut")]],

@@ -3,6 +3,7 @@
 A case is `backend-method[-option...]`. All share one launch, because starting the ranks takes longer than a case.
 """
 
+import gc
 import json
 import math
 import os
@@ -77,6 +78,8 @@ def answers_of(trainer):
 
 def run_case(folder, case):
     backend, method, *options = case.split("-")
+    gc.collect()
+    gc.freeze()
     os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
     unset_hf_deepspeed_config()
     settings = SMALL.get(method, {}) | {
@@ -95,7 +98,7 @@ def run_case(folder, case):
         "effective_batch_size": 8,
         "train_sampling_strategy": "sequential",
         "max_new_tokens": 12 if "still" in options else 6,
-        "num_latents": None if "still" in options or method == "coconut" else 2,
+        "num_latents": None if "still" in options or method in ("coconut", "lotus") else 2,
         "logging_steps": 1,
         "save_steps": 2,
         "disable_tqdm": True,

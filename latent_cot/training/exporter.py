@@ -1,0 +1,83 @@
+"""A trainer's exports, and their uploads to the Hub."""
+
+import shutil
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+
+import torch
+from huggingface_hub import CommitInfo
+from transformers import Trainer
+
+from ..files import write_lines
+from ..model.exporting import card_in, name_in_card
+from ..portable.modeling_latent_cot import CARD
+from ..storage import Run, export, publishing
+
+
+class Exporter:
+    """Every rank calls `export` and `push_in_background`. Only the first uploads.
+
+    Args:
+        final_weights: Inside its context, the trainer's model has whole and finite weights, and a current record.
+    """
+
+    def __init__(self, trainer: Trainer, final_weights: Callable[[], AbstractContextManager[None]]) -> None:
+        self.trainer = trainer
+        self.final_weights = final_weights
+        self.publisher = publishing.Publisher()
+
+    def target(self, token: str | None = None, revision: str | None = None) -> publishing.HubTarget:
+        """The trainer's repository, with its token and revision unless others are given."""
+        args = self.trainer.args
+        return publishing.HubTarget(self.trainer.hub_model_id, revision or args.hub_revision, token or args.hub_token)
+
+    def export(self, folder: Path, **metadata: str | list[str]) -> list[str]:
+        """Write the student to a folder, and return the names of its files."""
+        own = self.trainer.run
+        run = own if folder.resolve() == own.path.resolve() else Run(folder, own.writes, own.wait)
+        run.claim_if_empty()
+        with self.final_weights():
+            student = self.trainer.model.student
+            return export(student, run, self.trainer.hub_model_id, self.trainer.args.export_dtype, metadata)
+
+    def write_card(self, **metadata: str | list[str]) -> None:
+        """Refresh the card in the run's folder."""
+        folder = self.trainer.run.path
+        name = self.trainer.hub_model_id or name_in_card(folder)
+        card = self.trainer.model.student.card(name, card_in(folder), **metadata)
+        write_lines(folder / CARD, [card.rstrip()])
+
+    def _upload(
+        self, folder: Path, target: publishing.HubTarget, message: str | None, local_card: str, consolation: str
+    ) -> Future[CommitInfo]:
+        trainer = self.trainer
+        trainer.control = trainer.callback_handler.on_push_begin(trainer.args, trainer.state, trainer.control)
+        card = partial(trainer.model.student.card_writer(), target.repo_id, local_card)
+        return self.publisher.upload(folder, target, card, message, consolation)
+
+    def upload(
+        self, folder: Path, files: list[str], target: publishing.HubTarget, message: str | None
+    ) -> Future[CommitInfo]:
+        """Upload the `files` of an export, and nothing else in its folder."""
+        snapshot = publishing.snapshot(folder, files)
+        return self._upload(snapshot, target, message, card_in(folder), f"The export is safe in {folder}.")
+
+    def push_in_background(self) -> None:
+        """As in the stock trainer, a push is skipped while the last is under way. A failure is only a warning."""
+        trainer = self.trainer
+        busy = trainer.accelerator.reduce(torch.tensor(int(self.publisher.busy), device=trainer.args.device), "sum")
+        if busy and not trainer.args.hub_always_push:
+            return
+        step = trainer.state.global_step
+        folder = trainer.run.path / f".upload-{step}"
+        self.export(folder)
+        if trainer.is_world_process_zero():
+            message = f"Training in progress, step {step}"
+            card = card_in(trainer.run.path)
+            upload = self._upload(folder, self.target(), message, card, "Checkpoints are not affected.")
+            upload.add_done_callback(publishing.warn_on_failure)
+        elif trainer.args.should_save:
+            shutil.rmtree(folder)

@@ -9,16 +9,9 @@ FAMILY_TEST := test_losses_gradients_and_answers_are_those_of_the_stock_model
 CORE := tests/model tests/portable tests/storage/test_export.py tests/engine/test_engine.py tests/released \
 	tests/serving/test_serve.py tests/serving/test_harness.py tests/training/test_trainer.py \
 	$(foreach family,qwen3_5 gemma2 gemma4_text,'tests/engine/test_families.py::$(FAMILY_TEST)[$(family)]') \
-	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py)
+	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py lotus.py)
 
-# Too slow for every change. `make test-slow` runs them.
-SLOW := tests/storage/test_checkpoints.py::test_kill_9_at_random_moments_and_sigterm_lose_nothing \
-	tests/storage/test_publishing.py::test_each_cards_snippet_loads_its_repository_by_id \
-	tests/storage/test_run_folder.py::test_random_sequences_of_events \
-	tests/recipes/test_recipes.py::test_every_recipe_takes_two_steps_on_real_rows \
-	tests/data/builtin/test_benchmarks.py::test_each_file_gives_the_examples_and_token_ids_of_the_first_release
-
-.PHONY: demo demo-pretrained test test-slow test-oldest test-vllm test-kills lint clean
+.PHONY: demo demo-pretrained docs test test-oldest test-vllm test-kills lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
@@ -27,10 +20,10 @@ demo-pretrained: $(VENV)/.installed
 	$(BIN)/latent-cot demo --pretrained $(ARGS)
 
 test: $(VENV)/.developing
-	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(addprefix --deselect ,$(SLOW)) $(ARGS)
+	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)
 
-test-slow: $(VENV)/.developing
-	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 $(SLOW) $(ARGS)
+docs: $(VENV)/.developing
+	$(BIN)/python site_tools/build.py
 
 test-oldest: $(VENV)/.oldest
 	PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -p no:huggingface_hub $(or $(ARGS),$(CORE))
@@ -56,7 +49,7 @@ $(VENV)/.installed: setup.cfg constraints.txt
 
 # After torch, which DeepSpeed's build reads.
 $(VENV)/.developing: $(VENV)/.installed
-	$(INSTALL) --editable ".[dev,deepspeed,serve,lm-eval]"
+	$(INSTALL) --editable ".[dev,docs,deepspeed,serve,lm-eval]"
 	touch $@
 
 # In front of the usual environment, so that nothing else is installed twice.

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 from functools import cache
@@ -50,7 +51,29 @@ def _llama(backbones):
 
 @cache
 def real_tokenizer(family, data=SHARED):
-    """Qwen3's own files are not in the folder; it shares Qwen2.5's vocabulary."""
+    """GPT-2's is on the Hub too. Qwen3's own files are not in the folder; it shares Qwen2.5's vocabulary."""
+    if not data.is_dir():
+        if family != "gpt2":
+            pytest.skip(f"needs the tokenizer of {family}, in ../shared/data")
+        return AutoTokenizer.from_pretrained(real_weights("openai-community/gpt2"))
     if family == "llama":
         return _llama(data / "backbones")
     return AutoTokenizer.from_pretrained(data / "backbones" / ("gpt2" if family == "gpt2" else "Qwen2.5-0.5B-Instruct"))
+
+
+def word_problems(count):
+    """Invented rows with the lengths of GSM8K-Aug's, and with two spaces after some sentences, as it has."""
+    draw = random.Random(0)
+    rows = []
+    for _ in range(count):
+        total = draw.randrange(10, 99)
+        sentences = [f"A baker starts the week with {total} loaves on her shelves."]
+        steps = []
+        for _ in range(draw.randrange(1, 5)):
+            more = draw.randrange(2, 60)
+            sentences.append(f"On the next morning she bakes {more} more for ${draw.randrange(9)}.50.")
+            steps.append(f"<<{total}+{more}={total + more}>>")
+            total += more
+        question = draw.choice([" ", " ", "  "]).join([*sentences, "How many loaves has she now?"])
+        rows.append({"question": question, "steps": steps, "answer": str(total)})
+    return rows

@@ -19,9 +19,13 @@ from tests import families
 from tests.helpers import RAGGED, ROOT, SUMS, make_backbone, make_tokenizer, write_jsonl
 from tests.importing.test_import import codi
 
-ORDER = "guide training backbones data method methods evaluation hub serving inspection api scaling performance"
-ORDER += " results architecture installing troubleshooting glossary"
-PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split()), ROOT / "CONTRIBUTING.md"]
+ORDER = "guide concepts training runs backbones data method methods differences reinforcement comparing extending"
+ORDER += " evaluation hub serving inspection generating api scaling performance results architecture installing"
+ORDER += " troubleshooting glossary thinking"
+PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ORDER.split())]
+PAGES += [ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
+# `test_walkthroughs.py` runs it, on real weights.
+WALKTHROUGH = ROOT / "docs/thinking.md"
 BACKBONES = {
     "openai-community/gpt2": "gpt2",
     "distilbert/distilgpt2": "gpt2",
@@ -68,6 +72,8 @@ def command_in(line):
     """What a line of shell runs of ours, on one process."""
     line = line.replace("make demo-pretrained", "make demo --pretrained").replace("make demo", "latent-cot demo")
     words = shlex.split(line, comments=True)
+    if any("recipes/lotus" in word for word in words):
+        words += ["--load_best_model_at_end", "false"]
     if "--pretrained" in words or "--validation_size" in words:
         words += ["--validation_size", "2"]
     if "examples/run_pmps.py" in words:
@@ -84,7 +90,7 @@ def command_in(line):
 
 def test_the_examples_run(cli, stand_ins):
     ran = set()
-    for page in PAGES:
+    for page in filter(WALKTHROUGH.__ne__, PAGES):
         for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
             if language == "python":
                 exec(compile(block, page.name, "exec"), {"__name__": __name__})
@@ -93,7 +99,7 @@ def test_the_examples_run(cli, stand_ins):
             ):
                 cli(*words)
                 ran.add(words[0])
-    assert ran == set(COMMANDS)
+    assert ran == set(COMMANDS) - {"traces"}
 
 
 def test_the_example_of_reinforcement_runs(stand_ins, monkeypatch, capsys):
@@ -115,7 +121,7 @@ def test_the_example_that_plots_runs_draws_them(trained, tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    assert set(ROOT.glob("docs/*.md")) == set(PAGES[1:-1])
+    assert set(ROOT.glob("docs/*.md")) == set(PAGES[1:-2])
     for page in PAGES:
         assert page == PAGES[0] or page.name in PAGES[0].read_text(encoding="utf-8")
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
@@ -131,6 +137,19 @@ def test_the_api_page_has_every_export_and_the_true_defaults():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in [*latent_cot.__all__, *latent_cot.losses.__all__, *latent_cot.analysis.__all__]:
         assert f"`{name}`" in text or f"`{re.sub('Config|Trainer', '…', name)}`" in text, name
+    assert all(f"| `{command}" in text for command in COMMANDS)
     defaults = {item.name: item.default for item in fields(latent_cot.PMPSConfig)}
-    listed = re.findall(r"`(\w+)` \| ([\d.]+) ", text)
-    assert len(listed) == 9 and all(defaults[name] == float(value) for name, value in listed)
+    listed = re.findall(r"`(\w+)` \| ([\d.]+) \|", (ROOT / "docs/method.md").read_text(encoding="utf-8"))
+    assert len(listed) == 3 and all(defaults[name] == float(value) for name, value in listed)
+
+
+def test_the_site_lists_every_page_and_one_version_stands_everywhere():
+    navigation = (ROOT / "zensical.toml").read_text()
+    assert [page.name for page in PAGES[1:-2] if f'"{page.name}"' not in navigation] == []
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == latent_cot.__version__
+    assert re.search(r"## (.*)", (ROOT / "CHANGELOG.md").read_text())[1] == latent_cot.__version__
+
+
+def test_every_example_file_that_a_page_names_exists():
+    named = {path for page in PAGES for path in re.findall(r"examples/[\w./]*\w", page.read_text(encoding="utf-8"))}
+    assert len(named) > 20 and [path for path in named if not (ROOT / path).exists()] == []

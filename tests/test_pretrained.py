@@ -9,7 +9,7 @@ from latent_cot import LatentCoTForCausalLM, load_examples
 from latent_cot.analysis import inspect_model
 from latent_cot.analysis.report import verdict
 from tests.helpers import ROOT, make_trainer, run, run_without_library, write_jsonl
-from tests.real import real_weights
+from tests.real import real_weights, word_problems
 from tests.serving.exports import serving
 
 QUESTION = "Ida has 3 cups and buys 4. How many has she?"
@@ -23,8 +23,8 @@ print(repr(tokenizer.decode(ids[0], skip_special_tokens=True)))
 """
 
 
-def test_the_papers_gpt2_recipe_goes_from_launch_to_server(cli, shared, tmp_path):
-    rows = write_jsonl(tmp_path / "train.jsonl", load_examples("gsm8k-aug", data_dir=shared).take(4))
+def test_the_papers_gpt2_recipe_goes_from_launch_to_server(cli, tmp_path):
+    rows = write_jsonl(tmp_path / "train.jsonl", word_problems(4))
     folder = tmp_path / "run"
     flags = ["--model_name_or_path", real_weights("openai-community/gpt2"), "--dataset_name", rows]
     flags += ["--max_steps", 2, "--effective_batch_size", 2, "--save_strategy", "no"]
@@ -37,9 +37,9 @@ def test_the_papers_gpt2_recipe_goes_from_launch_to_server(cli, shared, tmp_path
         served = client.completions.create(model=str(folder), prompt=QUESTION, max_tokens=8)
     assert repr(served.choices[0].text) == alone
 
-    few = ["--data_dir", shared, "--max_samples", 2, "--max_new_tokens", 6]
-    assert "gsm8k-aug" in cli("eval", folder, "--datasets", "gsm8k-aug", *few, "--output_dir", tmp_path / "eval")
-    cli("inspect", folder, "--dataset", "gsm8k-aug", *few, "--output_dir", tmp_path / "report")
+    few = ["--max_samples", 2, "--max_new_tokens", 6]
+    assert "train.jsonl" in cli("eval", folder, "--datasets", rows, *few, "--output_dir", tmp_path / "eval")
+    cli("inspect", folder, "--dataset", rows, *few, "--output_dir", tmp_path / "report")
     assert (tmp_path / "report/report.html").exists()
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..losses.precision import upcast
-from .dropout_masks import drop, is_slow_to_draw, masked
+from .dropout_masks import drop, is_large, masked
 
 
 class _AttentionWithDropout(torch.autograd.Function):
@@ -22,7 +22,7 @@ class _AttentionWithDropout(torch.autograd.Function):
             weights = scores.softmax(dim=-1).to(value.dtype)
             dropped, keep, factor = drop(weights, rate)
             # Many weights are dropped again in the backward pass, and not kept twice.
-            ctx.save_for_backward(query, key, value, weights, None if is_slow_to_draw(weights) else dropped, keep)
+            ctx.save_for_backward(query, key, value, weights, None if is_large(weights) else dropped, keep)
             ctx.scale = scale * factor
             ctx.factor = factor
             return dropped.bmm(value)

@@ -16,9 +16,14 @@ def masked(inputs: Tensor, keep: Tensor, factor: float) -> Tensor:
     return torch.addcmul(ZERO, inputs, keep, value=factor)
 
 
+def is_large(inputs: Tensor) -> bool:
+    """Whether its memory and its arithmetic matter more than one more operator."""
+    return inputs.numel() >= MANY_ELEMENTS
+
+
 def is_slow_to_draw(inputs: Tensor) -> bool:
     """Whether torch's own dropout, which on a CPU draws a number for each element, is worth avoiding."""
-    return inputs.is_cpu and not torch.compiler.is_compiling() and inputs.numel() >= MANY_ELEMENTS
+    return inputs.is_cpu and not torch.compiler.is_compiling() and is_large(inputs)
 
 
 def drop(inputs: Tensor, rate: float) -> tuple[Tensor, Tensor | None, float]:

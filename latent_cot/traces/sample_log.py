@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, get_args
 
 from filelock import FileLock, Timeout
 
 from ..errors import LatentCoTError
 from ..files import JSONObject
-from .replies import Reply, Request
+from .replies import Ending, Reply, Request
 
 LOG_VERSION = 1
 START_ANEW = "or choose a new --output to start anew"
@@ -61,29 +61,38 @@ class SampleLog:
                     f"settings, {START_ANEW}."
                 )
 
+    def _read_line(self, line: bytes, offset: int, settings: JSONObject) -> None:
+        record = json.loads(line)
+        if not offset:
+            self._check_header(record, settings)
+            return
+        reply = Reply(**record["reply"])
+        if reply.ending not in get_args(Ending):
+            raise TypeError(reply.ending)
+        self._note(Key(record["question_hash"], record["number"]), reply, offset)
+
     def _read(self, settings: JSONObject) -> None:
         self.file.seek(0)
-        header: JSONObject = {}
         end = 0
+        lacks_newline = False
         for number, line in enumerate(self.file, 1):
-            # A kill may have torn the last line.
-            if not line.endswith(b"\n"):
-                break
             try:
-                if number == 1:
-                    header = json.loads(line)
-                    self._check_header(header, settings)
-                elif line.strip():
-                    record = json.loads(line)
-                    self._note(Key(record["question_hash"], record["number"]), Reply(**record["reply"]), end)
+                if line.strip():
+                    self._read_line(line, end, settings)
             except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+                # A kill may have torn the last line, which then has no ending of any kind.
+                if b"\n" not in line and b"\r" not in line:
+                    break
                 cure = "Restore the file" if number == 1 else "Delete that line"
                 raise LatentCoTError(f"{self.path}, line {number} is damaged. {cure}, {START_ANEW}.") from None
             end += len(line)
+            lacks_newline = not line.endswith(b"\n")
         self.file.truncate(end)
         if not self.offsets and not self.failed:
             self.file.truncate(0)
             self._append({"format_version": LOG_VERSION, "settings": settings})
+        elif lacks_newline:
+            self.file.write(b"\n")
 
     def _note(self, key: Key, reply: Reply, offset: int) -> None:
         if reply.ending == "error":

@@ -10,7 +10,7 @@ from peft.tuners import lora
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..engine.dropout_masks import MANY_ELEMENTS, drop, masked
+from ..engine.dropout_masks import drop, is_large, masked
 
 # Passes wait for one product until they have this many rows, which bounds the memory that waiting takes.
 MOST_WAITING_ROWS = 512
@@ -107,7 +107,7 @@ class _AdaptedLinear(torch.autograd.Function):
         kept, keep, ctx.factor = drop(rows, adapter.dropout)
         narrow = kept @ down.T
         # A large input is dropped again in the backward pass. Layers that read the same one then share it.
-        ctx.drops_again = keep is not None and rows.numel() >= MANY_ELEMENTS
+        ctx.drops_again = keep is not None and is_large(rows)
         kept = rows if ctx.drops_again else kept
         ctx.save_for_backward(kept, narrow, down, up, adapter.weight, keep)
         bias = None if adapter.bias is None else adapter.bias.to(x.dtype)

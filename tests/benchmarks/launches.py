@@ -49,7 +49,10 @@ def tiny(data, name, **changes):
 def real_rows(data, count):
     """GSM8K-Aug rows at the lengths that GPT-2's tokenizer gives them, with ids that fit the vocabulary."""
     setup = sides.Setup(data, sides.SHAPES["gpt2"], "cpu", "float32")
-    rows = setup.encode(setup.examples(setup.shape.train_file, 0, count))
+    return within_vocabulary(setup.encode(setup.examples(setup.shape.train_file, 0, count)))
+
+
+def within_vocabulary(rows):
     return [row | {key: [n % VOCABULARY for n in row[key]] for key in row if key.endswith("_ids")} for row in rows]
 
 

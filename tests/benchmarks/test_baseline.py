@@ -1,8 +1,13 @@
 import copy
 
+from transformers import GPT2Config
+
+from latent_cot import load_examples
+from latent_cot.data import Encoder, TextFormat
 from tests.benchmarks import launches
 from tests.benchmarks.official import OfficialCODI
-from tests.helpers import SUMS, assert_close, make_model, make_trainer
+from tests.helpers import SHARED, SUMS, assert_close, make_model, make_trainer
+from tests.real import real_tokenizer, word_problems
 
 
 def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
@@ -17,7 +22,12 @@ def test_the_baseline_computes_our_codi_loss_where_no_row_is_padded(tmp_path):
     assert_close(official(rows), trainer.compute_loss(trainer.model.eval(), trainer.data_collator(rows)))
 
 
-def test_a_step_on_gpt2_takes_at_most_8000_operators(shared):
-    step = launches.stepper(launches.tiny(shared, "gpt2"), "ours")
-    operators = launches.counted(step, launches.real_rows(shared, 16))
+def test_a_step_on_gpt2_takes_at_most_8000_operators(tmp_path):
+    GPT2Config().save_pretrained(tmp_path / "backbones/gpt2")
+    if SHARED.is_dir():
+        rows = launches.real_rows(SHARED, 16)
+    else:
+        encoder = Encoder(real_tokenizer("gpt2"), TextFormat(drop_last_step=True))
+        rows = launches.within_vocabulary(encoder.encode(load_examples(word_problems(16))).to_list())
+    operators = launches.counted(launches.stepper(launches.tiny(tmp_path, "gpt2"), "ours"), rows)
     assert 4000 < operators.names.total() <= 8000

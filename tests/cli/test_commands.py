@@ -167,7 +167,8 @@ def test_an_interrupted_eval_keeps_what_it_has_answered(cli, trained, sums_file,
 
 
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    shutil.copytree(ROOT / "latent_cot", tmp_path / "source/latent_cot")
+    for name in ("latent_cot", "examples"):
+        shutil.copytree(ROOT / name, tmp_path / "source" / name)
     for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path / "source")
     pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"]
@@ -176,15 +177,26 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert {
         path.relative_to(ROOT) for path in (ROOT / "latent_cot").rglob("*.*") if "__pycache__" not in path.parts
     } <= shipped
-    command = [
-        tmp_path / "site/bin/latent-cot",
-        "demo",
-        "--dataset_name",
-        "maze-3",
-        "--max_steps",
-        3,
-        "--max_new_tokens",
-        8,
-    ]
-    output = run(*command, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")}).stdout
+    program = tmp_path / "site/bin/latent-cot"
+    outside = {"cwd": tmp_path, "env": {"PYTHONPATH": str(tmp_path / "site")}}
+    run(program, "examples", **outside)
+    assert example_files(tmp_path / "examples") == example_files(ROOT / "examples")
+    flags = ["--dataset_name", "maze-3", "--max_steps", 3, "--max_new_tokens", 8]
+    output = run(program, "demo", *flags, **outside).stdout
     assert "latent 5" in output and results(tmp_path / "runs/demo")["maze-3"]["split"] == "test"
+
+
+def example_files(folder):
+    files = [path for path in folder.rglob("*.*") if path.is_file() and "__pycache__" not in path.parts]
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def test_copying_the_examples_keeps_the_users_edits(cli, cli_error, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "Run `latent-cot examples`" in cli_error("train", "examples/guide.yaml")
+    cli("examples")
+    (tmp_path / "examples/guide.yaml").write_text("mine")
+    (tmp_path / "examples/run_pmps.py").unlink()
+    output = cli("examples")
+    assert "Copied 1 of" in output and "your own version of examples/guide.yaml" in output
+    assert (tmp_path / "examples/guide.yaml").read_text() == "mine"

@@ -289,3 +289,10 @@ def test_a_dry_run_knows_the_engine_and_needs_no_weights(cli, sums_file, tmp_pat
     flags = ["--dataset_name", sums_file, "--use_peft", "--bf16", "--output_dir", tmp_path / "out"]
     text = cli("train", "--model_name_or_path", tmp_path, *flags, "--dry_run")
     assert f"Engine: {engine}" in text and 1 < float(text.splitlines()[-4].split("|")[2]) < 2
+
+
+@pytest.mark.parametrize(("family", "layer"), [("llama4_text", "router"), ("mamba2", "out_proj")])
+def test_an_adapter_that_could_not_work_is_refused_when_it_is_named(tmp_path, family, layer):
+    families.save(tmp_path / "backbone", family)
+    with pytest.raises(LatentCoTError, match=rf"{layer}.*Change (target_modules|peft_config)"):
+        make_trainer(tmp_path / "run", str(tmp_path / "backbone"), peft_config=lora(target_modules=[layer]))

@@ -34,7 +34,7 @@ def sentencepiece(template=DATED, ending=""):
 @pytest.fixture(params=["sentencepiece", "closing", "llama", "qwen"])
 def tokenizer(request):
     if request.param in ("llama", "qwen"):
-        return real_tokenizer(request.param, request.getfixturevalue("shared"))
+        return real_tokenizer(request.param)
     return sentencepiece(ending="</s>" * (request.param == "closing"))
 
 

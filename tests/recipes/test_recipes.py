@@ -6,14 +6,13 @@ from argparse import Namespace
 import pytest
 import torch
 
-from latent_cot import load_examples
 from latent_cot.comparison.plan import Plan
 from latent_cot.methods import METHODS
 from latent_cot.recipes.demo import pretrained_demo_settings
 from latent_cot.recipes.flags import read_yaml
 from latent_cot.recipes.recipe import Recipe
 from tests import families
-from tests.helpers import ROOT, SMALL, SUMS, make_backbone, make_trainer, write_jsonl
+from tests.helpers import ROOT, SMALL, SUMS, make_trainer, save_backbone, write_jsonl
 from tests.real import real_tokenizer
 
 RING = ROOT / "examples/recipes/distilgpt2_ring.yaml"
@@ -32,32 +31,30 @@ TABLE = {
 
 
 @pytest.fixture(scope="module")
-def small(shared, tmp_path_factory):
-    """A shrunken backbone of each family with its real tokenizer, and the first rows of each training set."""
+def small(tmp_path_factory):
+    """A small backbone of each family, and invented rows in the layouts of the two training sets."""
     folder = tmp_path_factory.mktemp("small")
-    for family in FAMILIES.values():
-        sizes = {"vocab_size": len(real_tokenizer(family)), "max_position_embeddings": 1024, "num_hidden_layers": 1}
-        make_backbone(family, hidden_size=8, **sizes).save_pretrained(folder / family)
-        real_tokenizer(family).save_pretrained(folder / family)
+    for family in set(FAMILIES.values()):
+        save_backbone(folder / family, family, max_position_embeddings=1024, num_hidden_layers=1)
     for family in MULTIMODAL.values():
         families.save(folder / family, family)
-    for name in ("gsm8k-aug", "math"):
+    solved = [
+        {"problem": row["question"], "solution": f"Add them up. So it is $\\boxed{{{row['answer']}}}$."} for row in SUMS
+    ]
+    for name, rows in {"gsm8k-aug": SUMS, "math": solved}.items():
         (folder / name).mkdir()
-        rows = load_examples(name, data_dir=shared).take(12).to_list()
-        write_jsonl(folder / name / "train.jsonl", sorted(rows, key=lambda row: len(str(row)))[:6])
+        write_jsonl(folder / name / "train.jsonl", rows)
     return folder
 
 
 @pytest.mark.parametrize("file", RECIPES)
-def test_every_recipe_takes_two_steps_on_real_rows(small, tmp_path, file):
+def test_every_recipe_takes_two_steps(small, tmp_path, file):
     settings = read_yaml(ROOT / file)
     family = next(family for name, family in (FAMILIES | MULTIMODAL).items() if name in settings["model_name_or_path"])
     backbone = small / family
     if settings["method"] == "colar_grpo":
-        extra = {"processing_class": real_tokenizer(family)}
-        make_trainer(
-            backbone := tmp_path / "colar", str(small / family), "colar", extra=extra, **SMALL["colar"]
-        ).save_model()
+        backbone = tmp_path / "colar"
+        make_trainer(backbone, str(small / family), "colar", **SMALL["colar"]).save_model()
     flags = f"--model_name_or_path {backbone} --data_dir {small} --max_steps 2 --effective_batch_size 2"
     flags = f"{flags} --save_strategy no --logging_steps 1 --disable_tqdm true".split()
     flags += ["--load_best_model_at_end", "false", "--eval_strategy", "no"]

@@ -186,5 +186,11 @@ def test_what_would_mix_or_destroy_results_is_refused(cli, cli_error, command, t
             assert "Another run" in cli_error(*words)
         assert "whole address" in cli_error(*words, "--base_url", "127.0.0.1", "--num_samples", 2)
         assert log.read_text() == kept and len(requests) == 1
+        # An editor may drop the last newline, or change them all.
+        log.write_text(kept.rstrip())
+        cli(*words)
+        assert log.read_text() == kept and len(requests) == 1
+        log.write_bytes(kept.replace("\n", "\r").encode())
+        assert "line 1 is damaged" in cli_error(*words) and log.stat().st_size == len(kept)
         log.write_text(kept + "[1]\n")
         assert "line 3 is damaged" in cli_error(*words)

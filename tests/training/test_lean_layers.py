@@ -6,6 +6,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from latent_cot.engine import dropout_masks
+from latent_cot.engine.cpu_attention import attention_with_dropout
 from latent_cot.methods import METHODS
 from latent_cot.model.adapters import add_adapters
 from latent_cot.training import lean_lora
@@ -124,3 +125,13 @@ def test_a_norm_is_replaced_only_by_what_it_computes(family):
     outputs = [model(inputs_embeds=embeds).logits for model in (lean, stock)]
     assert_close(*outputs)
     assert_close(*(torch.autograd.grad((output @ probe).sum(), embeds) for output in outputs), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("many", [1, 2**30])
+def test_attention_with_dropout_has_the_gradient_of_what_it_computes(many, monkeypatch):
+    def attend(*qkv):
+        torch.manual_seed(0)
+        return attention_with_dropout(*qkv, torch.zeros(1, 3, 3).double(), 0.25, 0.5)
+
+    monkeypatch.setattr(dropout_masks, "MANY_ELEMENTS", many)
+    assert torch.autograd.gradcheck(attend, [torch.randn(2, 3, 2).double().requires_grad_() for _ in range(3)])

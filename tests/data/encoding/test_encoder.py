@@ -13,7 +13,7 @@ def encode(tokenizer, rows, **options):
 
 
 @pytest.mark.parametrize(("name", "anchors"), [("gpt2", ":::"), ("qwen2", " : "), ("llama", " : ")], ids=str)
-def test_the_anchor_predicts_the_first_token_of_the_value_with_real_tokenizers(shared, name, anchors):
+def test_the_anchor_predicts_the_first_token_of_the_value_with_real_tokenizers(name, anchors):
     tokenizer = real_tokenizer(name)
     rows = [{"question": "The answer is: 7?", "steps": ["<<1+1=2>>", "b"], "answer": a} for a in ("7", "-12", "3.5")]
     for row, anchor in zip(encode(tokenizer, rows), anchors, strict=True):

@@ -56,7 +56,8 @@ def python_page() -> str:
     parts = [
         "# Python",
         "Import these from `latent_cot`, and the last two groups from `latent_cot.losses` and `latent_cot.analysis`. "
-        "`LatentCoTTrainer` stands for what all trainers share, and is not itself imported. Their configs are under [Settings](settings.md).",
+        "`LatentCoTTrainer` stands for what all trainers share, and is not itself imported. "
+        "Their configs are under [Settings](settings.md).",
     ]
     for title, values in sections.items():
         parts += [f"## {title}", *map(_entry, values)]

@@ -3,9 +3,10 @@
 import json
 import math
 import re
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import fmean
+from typing import get_type_hints
 
 import torch
 from datasets import Dataset
@@ -24,7 +25,7 @@ from ..traces.replies import Sampling
 METHOD = "thinking"
 NAME = re.compile(rf"{METHOD}(?:-(off|\d+))?")
 # The entries of a result that only training gives.
-UNTRAINED = {
+UNTRAINED: JSONObject = {
     "trial": {},
     "validation_accuracy": None,
     "similarity": None,
@@ -55,8 +56,9 @@ class Control(Sampling):
     @classmethod
     def read(cls, name: str, settings: JSONObject, backbone: str) -> "Control":
         """From a variant's own settings. Of those that variants share, only the `backbone` applies."""
-        types = {item.name: item.type for item in fields(cls)}
-        given = {"model_name_or_path": backbone} | {key: value for key, value in settings.items() if key != "method"}
+        types = get_type_hints(cls)
+        given: JSONObject = {"model_name_or_path": backbone} | settings
+        del given["method"]
         for key, value in given.items():
             if key not in types:
                 raise LatentCoTError(f"{name} trains nothing, and takes only {', '.join(types)}.{nearest(key, types)}")

@@ -99,7 +99,7 @@ def inject(backbone: PreTrainedModel, config: PeftConfig, name: str = "default")
 
 def _unadaptable_layers(backbone: PreTrainedModel) -> dict[str, str]:
     """The linear layers in which an adapter could not work, each with the reason."""
-    layers = {}
+    layers: dict[str, str] = {}
     for name, module in backbone.named_modules():
         if hasattr(module, "A_log") and hasattr(module, "D"):
             parts = [f"{name}.{part}" for part in ("out_proj", "dt_proj") if hasattr(module, part)]

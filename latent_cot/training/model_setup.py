@@ -45,10 +45,11 @@ def _structure(config: LatentCoTConfig) -> tuple[str, int, bool]:
 def configure(model: LatentCoTForCausalLM, settings: JSONObject, seed: int) -> None:
     """Write a method's inference settings into the config, and rebuild the latent modules if they no longer fit."""
     before = _structure(model.config)
+    has_trained_modules = model.config.method is not None and bool(model.config.num_latents or model.config.use_markers)
     had_parallel_latents = model.config.num_iterations is not None
     model.config.update(settings)
     rebuild = _structure(model.config) != before
-    if rebuild and model.config.method is not None:
+    if rebuild and has_trained_modules:
         logger.warning(f"The projector and markers that {model.config.method} trained do not fit, and start anew.")
     if had_parallel_latents and model.config.num_iterations is None:
         logger.warning(

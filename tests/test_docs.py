@@ -151,5 +151,5 @@ def test_the_site_lists_every_page_and_one_version_stands_everywhere():
 
 
 def test_every_example_file_that_a_page_names_exists():
-    named = {path for page in PAGES for path in re.findall(r"examples/[\w./]*\w", page.read_text(encoding="utf-8"))}
+    named = {path for page in PAGES for path in re.findall(r"examples/[\w./]+\w", page.read_text(encoding="utf-8"))}
     assert len(named) > 20 and [path for path in named if not (ROOT / path).exists()] == []

@@ -11,7 +11,10 @@ CORE := tests/model tests/portable tests/storage/test_export.py tests/engine/tes
 	$(foreach family,qwen3_5 gemma2 gemma4_text,'tests/engine/test_families.py::$(FAMILY_TEST)[$(family)]') \
 	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py lotus.py)
 
-.PHONY: demo demo-pretrained docs test test-oldest test-vllm test-kills lint clean
+# These download pretrained weights, and train them.
+PRETRAINED := tests/test_pretrained.py tests/test_walkthroughs.py
+
+.PHONY: demo demo-pretrained docs test test-pretrained test-oldest test-vllm test-kills lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
@@ -20,7 +23,10 @@ demo-pretrained: $(VENV)/.installed
 	$(BIN)/latent-cot demo --pretrained $(ARGS)
 
 test: $(VENV)/.developing
-	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(ARGS)
+	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(addprefix --ignore ,$(PRETRAINED)) $(ARGS)
+
+test-pretrained: $(VENV)/.developing
+	DEVICE=$(DEVICE) $(BIN)/python -m pytest $(PRETRAINED) $(ARGS)
 
 docs: $(VENV)/.developing
 	$(BIN)/python site_tools/build.py

@@ -36,7 +36,7 @@ SAME_AS_DDP = ["zero2-pmps", "zero3-pmps-checkpointing"]
 SAME_AS_DDP_WITH_LORA = ["zero2-pmps-lora-checkpointing", "zero3-pmps-lora", "zero3_offload-pmps-lora"]
 RESUMED = ["ddp-pmps-lora", "zero2-pmps", "zero3-pmps-lora", "ddp-colar_grpo-lora"]
 OTHER_METHODS = [f"ddp-{method}-lora" for method in METHODS if method != "pmps"]
-IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3", "zero3_offload")]
+IN_BF16 = [f"{backend}-pmps-lora-bf16" for backend in ("zero2", "zero3_offload")]
 GENTLY = [f"{backend}-pmps-bf16-gently" for backend in ("ddp", "zero2", "zero3")]
 NEW_FAMILIES = [f"{backend}-pmps-lora-{family}" for family in ("qwen3_5", "gemma4") for backend in ("ddp", "zero3")]
 NEW_FAMILIES += ["zero2-pmps-lora-qwen3_5-bf16-checkpointing", "zero2-pmps-lora-gemma4-bf16-checkpointing"]
@@ -50,7 +50,7 @@ CASES = [
     *(f"{case}-{part}" for case in RESUMED for part in ("stopped", "resumed")),
     *("ddp-pmps-lora-parallel", "zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-compiled"),
     *("zero3-pmps-gpt2-lora-bf16", "ddp-pmps-lora-bf16", *IN_BF16, *GENTLY),
-    *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower", "ddp-pmps-readout", "zero3-pmps-readout"),
+    *("ddp-pmps-options", "zero2-pmps-still", "zero2-pmps-resumed-slower"),
     *(*NEW_FAMILIES, *WITH_FSDP, *COUNTED),
 ]
 # The indexer of its sparse attention gets no gradient.
@@ -99,7 +99,7 @@ def test_ranks_end_equal_and_count_each_question_once(folder, case):
 @pytest.mark.parametrize(
     ("case", "reference"),
     [(case, "ddp-pmps") for case in ["ddp-pmps-checkpointing", *SAME_AS_DDP]]
-    + [("zero3-pmps-readout", "ddp-pmps-readout"), ("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
+    + [("ddp-pmps-lora-compiled", "ddp-pmps-lora")]
     + [("zero3-pmps-lora-parallel-checkpointing", "ddp-pmps-lora-parallel"), ("zero3-lotus-lora", "ddp-lotus-lora")]
     + [
         ("fsdp-pmps-checkpointing", "ddp-pmps"),

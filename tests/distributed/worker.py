@@ -116,7 +116,7 @@ def run_case(folder, case):
     settings |= DDP_SETTINGS if "options" in options else {}
     settings |= {"train_sampling_strategy": "group_by_length"} if "options" in options else {}
     settings |= {"eval_strategy": "steps", "eval_steps": 2, "load_best_model_at_end": True} if "best" in options else {}
-    settings |= {"readout_weight": 1.0} if "readout" in options else {}
+    settings |= {"readout_weight": 1.0} if "parallel" in options else {}
     # Far below what bfloat16 can add to a weight of 1.
     settings |= {"learning_rate": 1e-5, "adam_epsilon": 1e-8} if "gently" in options else {}
     settings |= {"learning_rate": 1e-5} if "slower" in options else {}

@@ -12,8 +12,9 @@ from latent_cot.recipes.demo import pretrained_demo_settings
 from latent_cot.recipes.flags import read_yaml
 from latent_cot.recipes.recipe import Recipe
 from tests import families
-from tests.helpers import ROOT, SMALL, SUMS, make_trainer, save_backbone, write_jsonl
+from tests.helpers import ROOT, SMALL, SUMS, make_tokenizer, make_trainer, save_backbone, write_jsonl
 from tests.real import real_tokenizer
+from tests.serving.exports import CHAT
 
 RING = ROOT / "examples/recipes/distilgpt2_ring.yaml"
 RECIPES = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("examples/recipes/**/*.yaml") if path != RING)
@@ -36,6 +37,7 @@ def small(tmp_path_factory):
     folder = tmp_path_factory.mktemp("small")
     for family in set(FAMILIES.values()):
         save_backbone(folder / family, family, max_position_embeddings=1024, num_hidden_layers=1)
+        make_tokenizer(chat_template=CHAT).save_pretrained(folder / family)
     for family in MULTIMODAL.values():
         families.save(folder / family, family)
     solved = [

@@ -46,6 +46,17 @@ def wait_for(folder, step, pid, seconds=math.inf):
         time.sleep(0.003)
 
 
+def stop_while_saving(folder, pid):
+    """Chance alone might never hit a save."""
+    while True:
+        os.kill(pid, signal.SIGSTOP)
+        event = os.waitid(os.P_PID, pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+        if event.si_code != os.CLD_STOPPED or (folder / ".checkpoint").exists():
+            return
+        os.kill(pid, signal.SIGCONT)
+        time.sleep(0.003)
+
+
 if __name__ == "__main__":
     folder, draw, kills = Path(sys.argv[1]), random.Random(0), []
     assert status_of(start([*sys.argv[3:], "--output_dir", str(folder / "unbroken")])) == 0
@@ -56,7 +67,10 @@ if __name__ == "__main__":
         # Every fourth kill may fall while the run is still starting or resuming.
         if running := attempt % 4 or polite:
             wait_for(folder, before + 1, pid)
-        wait_for(folder, before + 2, pid, draw.uniform(0, 0.12 if running else 0.5))
+        if attempt % 4 == 2 and not polite:
+            stop_while_saving(folder, pid)
+        else:
+            wait_for(folder, before + 2, pid, draw.uniform(0, 0.12 if running else 0.5))
         os.kill(pid, signal.SIGTERM if polite else signal.SIGKILL)
         kills.append({"status": status_of(pid), "step": last_step(folder), "saving": (folder / ".checkpoint").exists()})
     assert status_of(start(flags)) == 0

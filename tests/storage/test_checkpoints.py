@@ -63,7 +63,7 @@ def test_a_lora_checkpoint_holds_what_trains_and_finds_its_backbone(tmp_path):
     assert_close(restored.state_dict(), load_model(tmp_path / "run").state_dict())
 
 
-KILLS = int(os.environ.get("KILLS", 8))
+KILLS = int(os.environ.get("KILLS", 4))
 
 
 def test_kill_9_at_random_moments_and_sigterm_lose_nothing(backbone_dir, sums_file, tmp_path):

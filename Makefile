@@ -11,10 +11,11 @@ CORE := tests/model tests/portable tests/storage/test_export.py tests/engine/tes
 	$(foreach family,qwen3_5 gemma2 gemma4_text,'tests/engine/test_families.py::$(FAMILY_TEST)[$(family)]') \
 	$(addprefix tests/methods/test_,pmps.py baseline_losses.py parallel.py grpo.py lotus.py)
 
-# These download pretrained weights, and train them.
-PRETRAINED := tests/test_pretrained.py tests/test_walkthroughs.py
+# What a user would run as it is: the manual's examples, pretrained weights, and the benchmarks' own files.
+REAL := tests/test_docs.py tests/test_walkthroughs.py tests/test_pretrained.py tests/data/builtin/test_benchmarks.py \
+	tests/distributed/test_two_ranks.py::test_accelerate_launches_the_example_with_the_shipped_files
 
-.PHONY: demo demo-pretrained docs test test-pretrained test-oldest test-vllm test-kills lint clean
+.PHONY: demo demo-pretrained docs test test-real test-oldest test-vllm test-kills lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/latent-cot demo $(ARGS)
@@ -23,10 +24,10 @@ demo-pretrained: $(VENV)/.installed
 	$(BIN)/latent-cot demo --pretrained $(ARGS)
 
 test: $(VENV)/.developing
-	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(addprefix --ignore ,$(PRETRAINED)) $(ARGS)
+	DEVICE=$(DEVICE) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --durations 12 $(addprefix --deselect ,$(REAL)) $(ARGS)
 
-test-pretrained: $(VENV)/.developing
-	DEVICE=$(DEVICE) $(BIN)/python -m pytest $(PRETRAINED) $(ARGS)
+test-real: $(VENV)/.developing
+	DEVICE=$(DEVICE) $(BIN)/python -m pytest $(REAL) $(ARGS)
 
 docs: $(VENV)/.developing
 	$(BIN)/python site_tools/build.py

@@ -1,0 +1,14 @@
+method: lotus
+model_name_or_path: backbone
+dataset_name: train.jsonl
+output_dir: lotus/run
+latents_per_step: 2
+max_stage: 2
+use_peft: true
+lora_r: 2
+lora_dropout: 0.0
+max_steps: 4
+save_steps: 2
+per_device_train_batch_size: 3
+learning_rate: 0.01
+disable_tqdm: true

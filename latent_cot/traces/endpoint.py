@@ -28,9 +28,9 @@ CONNECT_SECONDS = 10
 class Patience(NamedTuple):
     """How hard an endpoint is pressed."""
 
-    concurrency: int = 8
-    tries: int = 10
-    timeout: float = 3600  # seconds, for one reply
+    concurrency: int
+    tries: int
+    timeout: float  # seconds, for one reply
 
 
 def read_completion(completion: JSONObject) -> Reply:

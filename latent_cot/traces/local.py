@@ -125,28 +125,24 @@ class LocalTeacher:
             return self.marks.opening + text
         return text
 
-    def _room(self, draft: Draft) -> int:
+    def _room(self, draft: Draft, most_sampled: int) -> int:
         """How many more tokens a draft may have."""
-        room = self.sampling.max_new_tokens - (len(draft.ids) - draft.num_forced)
+        room = most_sampled - (len(draft.ids) - draft.num_forced)
         return room if self.limit is None else min(room, self.limit - len(draft.prompt) - len(draft.ids))
 
-    def _continue(self, drafts: list[Draft], most_tokens: int | None = None) -> None:
-        """Let the model write on in those drafts that have not ended, and have room."""
-        drafts = [draft for draft in drafts if not draft.has_ended and self._room(draft) > 0]
-        if not drafts:
-            return
-        # The batch ends with its longest row. The others then go on in one of their own.
-        count = min(map(self._room, drafts))
-        rows = [draft.prompt + draft.ids for draft in drafts]
-        new_rows = self._generate(rows, count if most_tokens is None else min(count, most_tokens))
-        for draft, ids in zip(drafts, new_rows, strict=True):
-            end = next((place + 1 for place, token in enumerate(ids) if token in self.eos_ids), None)
-            draft.ids += ids[:end]
-            draft.has_ended = end is not None
-        if most_tokens is None:
-            self._continue(drafts)
-        elif most_tokens > count:
-            self._continue(drafts, most_tokens - count)
+    def _continue(self, drafts: list[Draft], most_sampled: int) -> None:
+        """Let the model write on, until each draft has ended, has so many sampled tokens, or fills the positions."""
+        while True:
+            drafts = [draft for draft in drafts if not draft.has_ended and self._room(draft, most_sampled) > 0]
+            if not drafts:
+                return
+            # The batch ends with its longest row. The others then go on in one of their own.
+            count = min(self._room(draft, most_sampled) for draft in drafts)
+            new_rows = self._generate([draft.prompt + draft.ids for draft in drafts], count)
+            for draft, ids in zip(drafts, new_rows, strict=True):
+                end = next((place + 1 for place, token in enumerate(ids) if token in self.eos_ids), None)
+                draft.ids += ids[:end]
+                draft.has_ended = end is not None
 
     def _generate(self, rows: list[list[int]], count: int) -> list[list[int]]:
         width = max(map(len, rows))
@@ -190,11 +186,11 @@ class LocalTeacher:
         else:
             drafts = [Draft(self._prompt(question, thinks=True)) for question in questions]
         if budget:
-            self._continue(drafts, budget)
+            self._continue(drafts, min(budget, self.sampling.max_new_tokens))
             for draft in drafts:
                 if not draft.has_ended:
                     self._end_thought(draft)
-        self._continue(drafts)
+        self._continue(drafts, self.sampling.max_new_tokens)
         return drafts
 
     def reply_of(self, draft: Draft) -> Reply:
